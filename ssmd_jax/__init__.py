@@ -1,0 +1,54 @@
+"""Stochastic subgradient mirror descent with weighted averaging, in the optax style.
+
+`ssmd_jax.estimators`, `ssmd_jax.datasets` and `ssmd_jax.paper` need extras, and are imported by
+name.
+"""
+
+from ssmd_jax import averaging, bounds, mirrors, penalties, sets, stepsizes
+from ssmd_jax.loops import (
+    LoopState,
+    Result,
+    minimize,
+    minimize_resumable,
+    plot_convergence,
+    summarize,
+    sweep,
+)
+from ssmd_jax.transforms import (
+    ac_sa,
+    average_iterates,
+    averaged_params,
+    dual_averaging,
+    mirror_step,
+    project,
+    proximal_step,
+    scale_by_stepsize,
+    ssmd,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LoopState",
+    "Result",
+    "ac_sa",
+    "average_iterates",
+    "averaged_params",
+    "averaging",
+    "bounds",
+    "dual_averaging",
+    "minimize",
+    "minimize_resumable",
+    "mirror_step",
+    "mirrors",
+    "penalties",
+    "plot_convergence",
+    "project",
+    "proximal_step",
+    "scale_by_stepsize",
+    "sets",
+    "ssmd",
+    "stepsizes",
+    "summarize",
+    "sweep",
+]

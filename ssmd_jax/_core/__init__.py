@@ -1,0 +1,1 @@
+"""Private groundwork: pytree values, argument checks and arithmetic on pytrees."""

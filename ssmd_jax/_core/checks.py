@@ -1,0 +1,101 @@
+"""Argument checks. They look at concrete numbers only, so tracers pass."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssmd_jax._core.value import PyTree
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_readable(*trees: PyTree) -> bool:
+    """Whether this process can read every leaf's value."""
+    return not is_traced(trees) and all(
+        getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees)
+    )
+
+
+def require(name: str, value: PyTree, rule: str, holds: Callable[[np.ndarray], Any]) -> None:
+    """Raise unless `holds` is true of every concrete entry of `value`."""
+    if value is None:
+        raise TypeError(f"{name} must be {rule}, got None.")
+    for leaf in jax.tree.leaves(value):
+        if not is_readable(leaf):
+            continue
+        entries = np.asarray(leaf)
+        if entries.dtype.kind in "OUSc":
+            raise TypeError(f"{name} must be {rule}, got {leaf!r}.")
+        valid = np.asarray(holds(entries.astype(np.float64)))
+        if not valid.all():
+            raise ValueError(f"{name} must be {rule}, got {entries[~valid].flat[0]!s}.")
+
+
+def positive(name: str, value: PyTree) -> None:
+    require(name, value, "positive and finite", lambda v: (v > 0) & (v < np.inf))
+
+
+def nonnegative(name: str, value: PyTree) -> None:
+    require(name, value, "zero or more, and finite", lambda v: (v >= 0) & (v < np.inf))
+
+
+def finite(name: str, value: PyTree) -> None:
+    require(name, value, "finite", np.isfinite)
+
+
+def scalar(name: str, value: Any) -> None:
+    if isinstance(value, list | tuple | dict) or np.shape(value) != ():
+        raise ValueError(
+            f"{name} must be one number, got {value!r}. To try several, use jax.vmap; to give "
+            "each leaf its own, use optax.partition."
+        )
+
+
+def positive_scalar(name: str, value: Any) -> None:
+    positive(name, value)
+    scalar(name, value)
+
+
+def nonnegative_scalar(name: str, value: Any) -> None:
+    nonnegative(name, value)
+    scalar(name, value)
+
+
+def whole(name: str, value: Any, minimum: int) -> None:
+    """Require a Python integer: one that fixes a shape or the length of a loop."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes a shape and cannot be traced. Make it a static argument.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if not minimum <= int(value) < 2**31:
+        raise ValueError(f"{name} must be from {minimum} to {2**31 - 1}, got {value}.")
+
+
+def floating_params(params: PyTree) -> None:
+    for path, leaf in jax.tree.leaves_with_path(params):
+        dtype = jnp.result_type(leaf)
+        if not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(
+                f"params{jax.tree_util.keystr(path)} must be real floating point, got {dtype}. "
+                "Convert it with .astype(float), or keep it out of the params."
+            )
+
+
+def params_given(name: str, params: PyTree, updates: PyTree) -> None:
+    if params is None and updates is not None:
+        raise ValueError(f"{name} needs the params. Pass them: update(grads, state, params).")
+
+
+def follows(name: str, value: Any, method: str, example: str) -> None:
+    """Require an instance with the method that its family's protocol is known by."""
+    if isinstance(value, type):
+        raise TypeError(f"{name} must be an instance, got a class. Write {value.__name__}(...).")
+    if not callable(getattr(value, method, None)):
+        raise TypeError(f"{name} must have a `{method}` method, as {example} has, got {value!r}.")

@@ -1,0 +1,232 @@
+"""A pytree seen as one vector, or an array seen as a batch of slices.
+
+Leaves are never concatenated, so they keep their sharding and a reduction is all that crosses
+devices.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import field
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssmd_jax._core import floats
+from ssmd_jax._core.value import STATIC, Number, PyTree, Value
+
+Axis: TypeAlias = int | None
+
+
+def _lift(function: Callable[..., Any], reflected: bool = False) -> Callable[..., Any]:
+    if reflected:
+        return lambda self, other: self.map(lambda mine, theirs: function(theirs, mine), other)
+    return lambda self, *others: self.map(function, *others)
+
+
+class Vector(Value):
+    """Leaves that share their arithmetic and their reductions.
+
+    A leaf need only broadcast to its entry in `shapes`, so a scalar bound stays a scalar. With an
+    `axis` there is one leaf, and reductions give one number per slice.
+    """
+
+    leaves: tuple[jax.Array, ...]
+    shapes: tuple[tuple[int, ...], ...] = field(metadata=STATIC)
+    axis: Axis = field(metadata=STATIC)
+
+    __array_priority__ = 1000
+    __array_ufunc__ = None
+
+    def map(self, function: Callable[..., Any], *others: Any) -> "Vector":
+        """Apply an entrywise function. An operand that is no `Vector` goes to every leaf."""
+        columns = [o.leaves if isinstance(o, Vector) else [o] * len(self.leaves) for o in others]
+        return Vector(tuple(map(function, self.leaves, *columns)), self.shapes, self.axis)
+
+    __add__ = __radd__ = _lift(operator.add)
+    __mul__ = __rmul__ = _lift(operator.mul)
+    __sub__ = _lift(operator.sub)
+    __rsub__ = _lift(operator.sub, reflected=True)
+    __truediv__ = _lift(operator.truediv)
+    __rtruediv__ = _lift(operator.truediv, reflected=True)
+    __neg__ = _lift(operator.neg)
+    __abs__ = _lift(operator.abs)
+    __and__ = _lift(operator.and_)
+    __lt__ = _lift(operator.lt)
+    __le__ = _lift(operator.le)
+    __gt__ = _lift(operator.gt)
+    __ge__ = _lift(operator.ge)
+    select = _lift(jnp.where)
+
+    def clip(self, lower: Any, upper: Any) -> "Vector":
+        clipped = self if lower is None else self.map(jnp.maximum, lower)
+        return clipped if upper is None else clipped.map(jnp.minimum, upper)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.leaves[0].dtype
+
+    @property
+    def size(self) -> int:
+        """The number of entries in one slice."""
+        if self.axis is None:
+            return sum(map(math.prod, self.shapes))
+        return self.shapes[0][self.axis]
+
+    def full(self) -> list[jax.Array]:
+        return list(map(jnp.broadcast_to, self.leaves, self.shapes))
+
+    def _reduce(self, within: Callable[..., Any], across: Callable[..., Any]) -> jax.Array:
+        keep = self.axis is not None
+        parts = [within(leaf, axis=self.axis, keepdims=keep) for leaf in self.full()]
+        return functools.reduce(across, parts)
+
+    def sum(self) -> jax.Array:
+        return self._reduce(jnp.sum, operator.add)
+
+    def max(self) -> jax.Array:
+        return self._reduce(functools.partial(jnp.max, initial=-jnp.inf), jnp.maximum)
+
+    def min(self) -> jax.Array:
+        return self._reduce(functools.partial(jnp.min, initial=jnp.inf), jnp.minimum)
+
+    def unit(self) -> jax.Array:
+        """A constant near the largest entry, to divide by before taking powers."""
+        largest = jax.lax.stop_gradient(abs(self).max())
+        # Division may be compiled as a product with the reciprocal, which must not underflow.
+        limit = float(jnp.finfo(self.dtype).max) / 8
+        return jnp.where(largest > 0, jnp.minimum(largest, limit), 1)
+
+    def norm(self) -> jax.Array:
+        """The Euclidean norm, free of overflow and with a finite derivative at zero."""
+        unit = self.unit()
+        scaled = self / unit
+        return unit * floats.safe_sqrt((scaled * scaled).sum())
+
+    def logsumexp(self) -> jax.Array:
+        largest = jax.lax.stop_gradient(self.max())
+        return largest + jnp.log((self - largest).map(jnp.exp).sum())
+
+    def number(self, name: str, value: Number) -> jax.Array:
+        """A scalar, or one number per slice, in the shape that the reductions have."""
+        value = jnp.asarray(value, self.dtype)
+        if self.axis is None:
+            if value.ndim:
+                raise ValueError(
+                    f"{name} has shape {value.shape} but the set covers one vector. Give one "
+                    "number, or pass axis= for one set per slice."
+                )
+            return value
+        slices = tuple(int(n) for n in np.delete(self.shapes[0], self.axis))
+        _check_broadcast(name, value.shape, slices)
+        return jnp.expand_dims(jnp.broadcast_to(value, slices), self.axis)
+
+    def flat(self) -> jax.Array:
+        """All entries of a slice along the last axis."""
+        if self.axis is None:
+            return jnp.concatenate([leaf.ravel() for leaf in self.full()])
+        return jnp.moveaxis(self.full()[0], self.axis, -1)
+
+    def unflat(self, flat: jax.Array) -> "Vector":
+        """The inverse of `flat`."""
+        if self.axis is not None:
+            return Vector((jnp.moveaxis(flat, -1, self.axis),), self.shapes, self.axis)
+        parts = jnp.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        return Vector(tuple(map(jnp.reshape, parts, self.shapes)), self.shapes, None)
+
+
+def _check_broadcast(name: str, shape: tuple[int, ...], target: tuple[int, ...]) -> None:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    if len(shape) > len(target) or any(have not in (1, want) for have, want in pairs):
+        raise ValueError(
+            f"{name} has shape {shape}, which does not broadcast to {target}. Give a scalar, "
+            "an array of that shape, or a pytree that matches the params."
+        )
+
+
+def match(name: str, data: PyTree, x: PyTree) -> list[Any]:
+    """One piece of `data` for each leaf of `x`; `data` may be a scalar or any prefix of `x`."""
+    try:
+        pieces, prefix = jax.tree.flatten(data)
+        subtrees = prefix.flatten_up_to(x)
+        return [p for p, sub in zip(pieces, subtrees, strict=True) for _ in jax.tree.leaves(sub)]
+    except ValueError:
+        pass
+    try:  # Lists may stand for arrays.
+        pieces = jax.tree.structure(x).flatten_up_to(data)
+        for piece in pieces:
+            jnp.asarray(piece)
+        return pieces
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{name} has the structure {jax.tree.structure(data)}, but the params have "
+            f"{jax.tree.structure(x)}. Give a scalar or a matching pytree."
+        ) from None
+
+
+def _entries(name: str, piece: Any, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+    array = jnp.asarray(piece, dtype)
+    _check_broadcast(name, array.shape, shape)
+    return jax.lax.broadcast_to_rank(array, len(shape)) if array.ndim else array
+
+
+def vectors(x: PyTree, axis: Axis = None, **data: PyTree) -> Iterator[list[Any]]:
+    """The vectors in `x`, each followed by the matching part of every item of `data`."""
+    leaves = jax.tree.leaves(x)
+    given = {name: match(name, item, x) for name, item in data.items() if item is not None}
+    given["x"] = leaves
+    everything = range(len(leaves))
+    groups = [everything] if axis is None else [range(i, i + 1) for i in everything]
+    for group in filter(None, groups):
+        shapes = tuple(np.shape(leaves[i]) for i in group)
+        if axis is not None and not -len(shapes[0]) <= axis < len(shapes[0]):
+            raise ValueError(
+                f"axis={axis} does not exist in a leaf of shape {shapes[0]}. Use optax.masked or "
+                "optax.partition to choose the leaves that it applies to."
+            )
+        dtype = floats.work_dtype([leaves[i] for i in group])
+        made = {
+            name: Vector(
+                tuple(_entries(name, pieces[i], np.shape(leaves[i]), dtype) for i in group),
+                shapes,
+                axis,
+            )
+            for name, pieces in given.items()
+        }
+        yield [made["x"], *(made.get(name) for name in data)]
+
+
+def assemble(parts: list[Vector], like: PyTree) -> PyTree:
+    """The pytree made of `parts`, with the structure and float dtypes of `like`."""
+    leaves = [leaf for part in parts for leaf in part.full()]
+    return floats.cast_like(jax.tree.unflatten(jax.tree.structure(like), leaves), like)
+
+
+def transform(function: Callable[..., Vector], x: PyTree, axis: Axis = None, **data: Any) -> PyTree:
+    """Replace each vector in `x` by `function(vector, *data)`."""
+    return assemble([function(*group) for group in vectors(x, axis, **data)], x)
+
+
+def total(function: Callable[..., Any], x: PyTree, axis: Axis = None, **data: Any) -> jax.Array:
+    """The sum of `function(vector, *data)` over every vector in `x`."""
+    dtype = floats.work_dtype(x)
+    terms = (jnp.sum(function(*group)).astype(dtype) for group in vectors(x, axis, **data))
+    return sum(terms, jnp.zeros((), dtype))
+
+
+def largest(function: Callable[..., Any], x: PyTree, axis: Axis = None, **data: Any) -> jax.Array:
+    """The maximum of zero and of `function(vector, *data)` over every vector in `x`."""
+    dtype = floats.work_dtype(x)
+    terms = (jnp.max(function(*g), initial=0).astype(dtype) for g in vectors(x, axis, **data))
+    return functools.reduce(jnp.maximum, terms, jnp.zeros((), dtype))
+
+
+def norm(x: PyTree) -> jax.Array:
+    return total(Vector.norm, x)
+
+
+def dot(x: PyTree, y: PyTree) -> jax.Array:
+    return total(lambda left, right: (left * right).sum(), x, y=y)

@@ -1,0 +1,17 @@
+"""Compiled loops over steps and seeds, and ways to read their results."""
+
+from ssmd_jax.loops._checkpoints import minimize_resumable
+from ssmd_jax.loops._minimize import minimize, sweep
+from ssmd_jax.loops._scan import LoopState, Result
+from ssmd_jax.loops._summary import Bands, plot_convergence, summarize
+
+__all__ = [
+    "Bands",
+    "LoopState",
+    "Result",
+    "minimize",
+    "minimize_resumable",
+    "plot_convergence",
+    "summarize",
+    "sweep",
+]

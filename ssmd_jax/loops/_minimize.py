@@ -1,0 +1,121 @@
+"""`minimize` and `sweep`: check the arguments and start the compiled loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from ssmd_jax._core import checks, floats
+from ssmd_jax._core.value import PyTree
+from ssmd_jax.loops._compile import compiled
+from ssmd_jax.loops._devices import SweepPlan, run_seeds
+from ssmd_jax.loops._scan import LoopState, Plan, Result, run
+
+
+def _plan(optimizer: Any, num_steps: int, record_every: int, progress: bool, args: Any) -> Plan:
+    checks.follows("optimizer", optimizer, "update", "ssmd(0.1) or optax.adam(0.1)")
+    checks.whole("num_steps", num_steps, 0)
+    checks.whole("record_every", record_every, 1)
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, got {type(args).__name__}. Write args=(data,).")
+    extra_args = isinstance(optimizer, optax.GradientTransformationExtraArgs)
+    return Plan(int(num_steps), int(record_every), bool(progress), extra_args)
+
+
+def start_state(optimizer: Any, params: PyTree, state: LoopState | None) -> LoopState:
+    checks.floating_params(params)
+    if state is None:
+        return LoopState(jnp.zeros((), jnp.int32), optimizer.init(floats.cast_like(params, params)))
+    if not isinstance(state, LoopState):
+        raise TypeError(
+            f"state must be the .state of an earlier Result, got {type(state).__name__}. For an "
+            "optimizer's own state, pass LoopState(step, that_state)."
+        )
+    return state._replace(step=jnp.asarray(state.step, jnp.int32))
+
+
+def minimize(
+    loss: Callable[..., jax.Array],
+    params: PyTree,
+    optimizer: Any,
+    *,
+    key: jax.Array,
+    num_steps: int,
+    args: tuple[Any, ...] = (),
+    state: LoopState | None = None,
+    record: Callable[[PyTree], PyTree] | None = None,
+    record_every: int = 1,
+    progress: bool = False,
+) -> Result:
+    """Run an optimizer on a stochastic loss, as one compiled loop.
+
+    It is pure, so it works under `jit`, `vmap` and `grad`. A second call with the same functions
+    and shapes compiles nothing.
+
+    Args:
+        loss: `loss(params, key, *args)`, a scalar. Each step gets a key of its own.
+        params: The start, any pytree of floats.
+        optimizer: Any optax optimizer.
+        key: A JAX random key.
+        num_steps: The steps to take in this call.
+        args: Arrays for the loss. Data passed here is not baked into the compiled code.
+        state: The `.state` of an earlier result. With its `.params` and the same key, the run
+            goes on exactly as if it had not stopped.
+        record: `record(average)`, any pytree, stacked into `.history`.
+        record_every: Record after each this many steps. Steps left over are taken unrecorded.
+        progress: Show a progress bar.
+
+    >>> import jax, jax.numpy as jnp, ssmd_jax as sj
+    >>> def loss(x, key):
+    ...     return jnp.abs(x - 3 - jax.random.normal(key))
+    >>> optimizer = sj.ssmd(sj.stepsizes.inverse_sqrt(1.0))
+    >>> result = sj.minimize(loss, 0.0, optimizer, key=jax.random.key(0), num_steps=10_000)
+    >>> round(float(result.average), 1)
+    3.0
+    """
+    plan = _plan(optimizer, num_steps, record_every, progress, args)
+    loop = compiled(run, (loss, optimizer.update, record), plan)
+    return loop(params, start_state(optimizer, params, state), key, tuple(args))
+
+
+def sweep(
+    loss: Callable[..., jax.Array],
+    params: PyTree,
+    optimizer: Any,
+    *,
+    key: jax.Array,
+    num_seeds: int,
+    num_steps: int,
+    args: tuple[Any, ...] = (),
+    record: Callable[[PyTree], PyTree] | None = None,
+    record_every: int = 1,
+    progress: bool = False,
+    mesh: jax.sharding.Mesh | None = None,
+    state: LoopState | None = None,
+) -> Result:
+    """Run `minimize` from one start with many seeds at once. The seeds are on axis 0 of the result.
+
+    Seed i is `minimize` with the key `jax.random.split(key, num_seeds)[i]`. The other arguments
+    are those of `minimize`.
+
+    Args:
+        num_seeds: The number of runs.
+        mesh: Devices to spread the seeds over. Their number need not divide `num_seeds`.
+        state: The `.state` of an earlier sweep, to continue it. `params` is then its `.params`.
+    """
+    plan = _plan(optimizer, num_steps, record_every, progress, args)
+    checks.whole("num_seeds", num_seeds, 1)
+    if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}. See jax.make_mesh.")
+    start = start_state(optimizer, params, state)
+    if state is not None and np.shape(start.step) != (num_seeds,):
+        raise ValueError(
+            f"state must come from a sweep of num_seeds={num_seeds}, but its step count has shape "
+            f"{np.shape(start.step)}."
+        )
+    settings = SweepPlan(plan, int(num_seeds), state is not None, mesh)
+    loop = compiled(run_seeds, (loss, optimizer.update, record), settings)
+    return loop(params, start, key, tuple(args))

@@ -1,0 +1,13 @@
+"""Mirrors: the geometry in which a step is taken.
+
+Each has `step`, `gradient` and `distance`, and for the theorems `modulus`, `dual_norm` and
+`squared_diameter`.
+"""
+
+from ssmd_jax.mirrors._base import Mirror
+from ssmd_jax.mirrors._entropy import Entropy
+from ssmd_jax.mirrors._matrix_entropy import MatrixEntropy
+from ssmd_jax.mirrors._pnorm import PNorm
+from ssmd_jax.mirrors._quadratic import Euclidean, Quadratic
+
+__all__ = ["Entropy", "Euclidean", "MatrixEntropy", "Mirror", "PNorm", "Quadratic"]

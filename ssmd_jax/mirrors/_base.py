@@ -1,0 +1,70 @@
+"""The protocol of a mirror, and what the built-in mirrors share."""
+
+from typing import Any, Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+
+from ssmd_jax._core import floats, vector
+from ssmd_jax._core.value import PyTree, Value
+from ssmd_jax.sets._base import describe
+
+
+@runtime_checkable
+class Mirror(Protocol):
+    """A strongly convex potential w, with D(x, z) = w(z) − w(x) − <∇w(x), z − x>.
+
+    A mirror may add `check(constraint)`, which raises if its step is not exact on that set, and
+    `modulus(like, constraint)` and `squared_diameter(like, constraint)`, which `bounds` uses.
+    """
+
+    def gradient(self, x: PyTree) -> PyTree:
+        """∇w(x)."""
+
+    def distance(self, x: PyTree, z: PyTree) -> jax.Array:
+        """The Bregman distance D(x, z), in the paper's order of arguments."""
+
+    def step(self, x: PyTree, update: PyTree, constraint: Any = None) -> PyTree:
+        """The z in `constraint` that minimises −<update, z> + D(x, z)."""
+
+
+class BuiltinMirror(Value):
+    """The base of the built-in mirrors."""
+
+    def check(self, constraint: Any) -> None:
+        """Raise unless the step is exact on `constraint`."""
+
+    def _refuse(self, constraint: Any, supported: str) -> None:
+        raise ValueError(
+            f"The {type(self).__name__} mirror has no exact step with {describe(constraint)}. "
+            f"It works with {supported}. The Euclidean mirror works with every set."
+        )
+
+    def dual_norm(self, gradient: PyTree) -> jax.Array:
+        """The norm in which the theorems measure gradients: the dual of that of `modulus`."""
+        return vector.norm(gradient)
+
+    def squared_diameter(self, like: PyTree, constraint: Any = None) -> jax.Array:
+        """The paper's d_w², the largest D(x, z) in the set, or an upper bound on it."""
+        self.check(constraint)
+        return jnp.asarray(jnp.inf, floats.work_dtype(like))
+
+
+class DualMirror(BuiltinMirror):
+    """A mirror whose points underflow long before their gradients do.
+
+    An optimizer keeps the gradient, the dual point, in its state and steps from that.
+    """
+
+    def gradient(self, x: PyTree) -> PyTree:
+        raise NotImplementedError
+
+    def _from_dual(self, dual: PyTree, constraint: Any) -> tuple[PyTree, PyTree, Any]:
+        """The z that minimises w(z) − <dual, z>, ∇w(z), and whether an iteration converged."""
+        raise NotImplementedError
+
+    def step(self, x: PyTree, update: PyTree, constraint: Any = None) -> PyTree:
+        """The z in `constraint` that minimises −<update, z> + D(x, z)."""
+        self.check(constraint)
+        dual = floats.add_scaled(self.gradient(x), 1, update)
+        return floats.cast_like(self._from_dual(dual, constraint)[0], x)

@@ -1,0 +1,163 @@
+"""The entropy mirror: multiplicative updates."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import kl_div
+
+from ssmd_jax import sets
+from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core.value import Number, PyTree
+from ssmd_jax._core.vector import Vector
+from ssmd_jax.mirrors._base import DualMirror
+from ssmd_jax.mirrors._entropic_threshold import log, shift_to_total
+from ssmd_jax.sets._section import Section, section_of
+
+REVIVED = 1e-8
+"""What an entry that is zero or negative is read as, since no product could move it."""
+
+
+def revived_log(value: jax.Array) -> jax.Array:
+    return jnp.log(jnp.where(value <= 0, REVIVED, value))
+
+
+class Entropy(DualMirror):
+    """w(x) = Σ y log y − y with y = x + δ/n, where δ is `smoothing` and n counts all entries.
+
+    On the simplex the plain step is the exponentiated gradient. Smoothing makes d_w finite, so
+    that Theorem 3 applies, and lets entries reach zero and leave it.
+
+    The step keeps to x ≥ 0 whatever the set. Where the start has a negative entry it is read as
+    zero, and without smoothing a zero is read as 1e-8.
+
+    >>> import jax.numpy as jnp
+    >>> from ssmd_jax import mirrors, sets
+    >>> x, update = jnp.array([0.5, 0.5]), jnp.log(jnp.array([3.0, 1.0]))
+    >>> print(mirrors.Entropy().step(x, update, sets.Simplex()).round(2))
+    [0.75 0.25]
+    """
+
+    smoothing: Number = 0.0
+
+    def __post_init__(self) -> None:
+        checks.nonnegative_scalar("smoothing", self.smoothing)
+
+    def check(self, constraint: Any) -> None:
+        if isinstance(constraint, sets.Transport):
+            return
+        section = section_of(constraint)
+        if section is None or section.weights is not None or isinstance(constraint, sets.LinfBall):
+            self._refuse(constraint, "NonNegative, Box, Simplex, CappedSimplex and Transport")
+        elif isinstance(constraint, sets.Box):
+            rule = "zero or more for the Entropy mirror"
+            checks.require("The box's lower bound", constraint.lower, rule, lambda v: v >= 0)
+
+    def _shift(self, x: PyTree) -> Number:
+        return self.smoothing / max(1, sum(math.prod(np.shape(v)) for v in jax.tree.leaves(x)))
+
+    def _is_plain(self) -> bool:
+        return checks.is_readable(self.smoothing) and float(self.smoothing) == 0
+
+    def gradient(self, x: PyTree) -> PyTree:
+        """∇w(x) = log(x + δ/n)."""
+        shift = self._shift(x)
+        return vector.transform(
+            lambda v, s: ((v < 0).select(0, v) + s).map(revived_log), floats.widen(x), shift=shift
+        )
+
+    def distance(self, x: PyTree, z: PyTree) -> jax.Array:
+        """The Kullback-Leibler divergence of z + δ/n from x + δ/n."""
+        return vector.total(
+            lambda x, z, s: (z + s).map(kl_div, x + s).sum(), x, z=z, shift=self._shift(x)
+        )
+
+    def _limits(self, section: Section, lower: Any, upper: Any, shift: Vector) -> tuple[Any, Any]:
+        """The bounds on log y; None where one can never bind."""
+        floor = (shift if lower is None else lower.clip(0, None) + shift).map(log)
+        unbounded = self._is_plain() and (section.nonnegative or lower is None)
+        return None if unbounded else floor, None if upper is None else (upper + shift).map(log)
+
+    def _shifted(self, section: Section, dual: PyTree) -> PyTree:
+        """The dual point after the threshold and before the clip."""
+        if section.total is None:
+            return dual
+
+        def shifted(v: Vector, lower: Any, upper: Any, _: None, shift: Vector) -> Vector:
+            total = v.number("total", section.total) + shift.sum()
+            limits = self._limits(section, lower, upper, shift)
+            return shift_to_total(v, *limits, total, exact=section.exact)
+
+        data = section.data(dual)
+        return vector.transform(shifted, dual, section.axis, **data, shift=self._shift(dual))
+
+    def _clipped(self, section: Section, shifted: PyTree) -> tuple[PyTree, PyTree]:
+        points, duals = [], []
+        data = section.data(shifted)
+        for v, lower, upper, _, shift in vector.vectors(shifted, **data, s=self._shift(shifted)):
+            floor, cap = self._limits(section, lower, upper, shift)
+            # A cap of zero has the logarithm −inf, which no later step could add to.
+            dual = v.clip(floor, cap).clip(float(jnp.finfo(v.dtype).min) / 4, None)
+            point = (dual.map(jnp.exp) - shift).clip(0, None).clip(lower, upper)
+            if floor is not None:  # An entry on its lower bound is exactly there.
+                point = (v <= floor).select(0 if lower is None else lower.clip(0, None), point)
+            points.append(point)
+            duals.append(dual)
+        return vector.assemble(points, shifted), vector.assemble(duals, shifted)
+
+    def _from_dual(self, dual: PyTree, constraint: Any) -> tuple[PyTree, PyTree, Any]:
+        if isinstance(constraint, sets.Transport) and jax.tree.leaves(dual):
+            return self._sinkhorn(dual, constraint)
+        section = section_of(constraint) or Section()
+        section.check_not_empty(dual)
+        return *self._clipped(section, self._shifted(section, dual)), None
+
+    def _sinkhorn(self, dual: PyTree, plan: sets.Transport) -> tuple[PyTree, PyTree, Any]:
+        rows, columns = plan._marginals(dual)
+
+        def rescale(shifted: PyTree) -> tuple[PyTree, jax.Array]:
+            shifted = self._shifted(columns, self._shifted(rows, shifted))
+            (point,) = jax.tree.leaves(self._clipped(rows, shifted)[0])
+            unmet = jnp.abs(point.sum(axis=1) - rows.total).sum()
+            return shifted, floats.safe_divide(unmet, rows.total.sum() + self.smoothing)
+
+        shifted, convergence = plan._iterate(rescale, dual, floats.work_dtype(dual))
+        return *self._clipped(rows, shifted), convergence.converged
+
+    def _enclosing(self, like: PyTree, constraint: Any) -> Section:
+        self.check(constraint)
+        if isinstance(constraint, sets.Transport):
+            return constraint._marginals(like)[0]
+        return section_of(constraint) or Section()
+
+    def modulus(self, like: PyTree, constraint: Any = None) -> jax.Array:
+        """The paper's μ_w: 1/(δ + the largest Σx in the set), in the 1-norm (Pinsker)."""
+        section = self._enclosing(like, constraint)
+
+        def mass(v: Vector, lower: Any, upper: Any, _: None) -> jax.Array:
+            most = jnp.inf if upper is None else upper.sum()
+            total = jnp.inf if section.total is None else v.number("total", section.total)
+            return jnp.minimum(most, total)
+
+        return 1 / (vector.total(mass, like, section.axis, **section.data(like)) + self.smoothing)
+
+    def dual_norm(self, gradient: PyTree) -> jax.Array:
+        return vector.largest(lambda v: abs(v).max(), gradient)
+
+    def squared_diameter(self, like: PyTree, constraint: Any = None) -> jax.Array:
+        section = self._enclosing(like, constraint)
+
+        def bound(v: Vector, lower: Any, upper: Any, _: None, shift: Vector) -> jax.Array:
+            total = jnp.inf if section.total is None else v.number("total", section.total)
+            high = (shift + jnp.inf if upper is None else upper).clip(None, total) + shift
+            low = shift if lower is None else lower.clip(0, None) + shift
+            # D is convex, so in each entry it is largest from one end to the other.
+            ends = high.map(jnp.isinf).select(jnp.inf, high.map(kl_div, low)).sum()
+            if section.total is None:
+                return ends
+            return jnp.minimum(ends, total * (high / shift).map(jnp.log).max())
+
+        data = section.data(like)
+        return vector.total(bound, like, section.axis, **data, shift=self._shift(like))

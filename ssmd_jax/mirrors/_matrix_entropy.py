@@ -1,0 +1,69 @@
+"""The von Neumann entropy mirror."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import xlogy
+
+from ssmd_jax import sets
+from ssmd_jax._core import floats, vector
+from ssmd_jax._core.value import PyTree
+from ssmd_jax._core.vector import Vector
+from ssmd_jax.mirrors._base import DualMirror
+from ssmd_jax.mirrors._entropy import revived_log
+from ssmd_jax.sets._spectral import blocks, from_blocks, map_eigenvalues, symmetric
+
+
+def _softmax(values: Vector, trace: jax.Array) -> Vector:
+    weights = (values - jax.lax.stop_gradient(values.max())).map(jnp.exp)
+    return weights * (trace / weights.sum())
+
+
+class MatrixEntropy(DualMirror):
+    """w(X) = tr(X log X − X), on the `Spectraplex`: the matrix exponentiated gradient.
+
+    An eigenvalue of the start that is zero or negative is read as 1e-8.
+    """
+
+    def check(self, constraint: Any) -> None:
+        if not isinstance(constraint, sets.Spectraplex):
+            self._refuse(constraint, "Spectraplex")
+
+    def gradient(self, x: PyTree) -> PyTree:
+        """∇w(X) = log X."""
+        matrices = blocks(self, x)
+        if not matrices:
+            return x
+        unused = jnp.zeros((), matrices[0].dtype)
+        logs, _ = map_eigenvalues(
+            lambda values, _: values.map(revived_log), lambda new: jnp.exp(-new), matrices, unused
+        )
+        return from_blocks(logs, floats.widen(x))
+
+    def distance(self, x: PyTree, z: PyTree) -> jax.Array:
+        """The quantum relative entropy tr(Z log Z − Z log X − Z + X)."""
+        total = -vector.dot(self.gradient(x), z)
+        for left, right in zip(blocks(self, x), blocks(self, z), strict=True):
+            values = jnp.maximum(jnp.linalg.eigvalsh(right), 0)
+            total += jnp.sum(xlogy(values, values) - values) + jnp.trace(left)
+        return total
+
+    def _from_dual(self, dual: PyTree, constraint: Any) -> tuple[PyTree, PyTree, Any]:
+        matrices = [symmetric(matrix) for matrix in blocks(self, dual)]
+        if not matrices:
+            return dual, dual, None
+        trace = jnp.asarray(constraint.trace, matrices[0].dtype)
+        points, values = map_eigenvalues(_softmax, lambda new: new, matrices, trace)
+        shift = values.logsumexp() - jnp.log(trace)
+        logs = [m - shift * jnp.eye(len(m), dtype=m.dtype) for m in matrices]
+        return from_blocks(points, dual), from_blocks(logs, dual), None
+
+    def modulus(self, like: PyTree, constraint: Any = None) -> jax.Array:
+        """The paper's μ_w: 1/trace, in the nuclear norm."""
+        self.check(constraint)
+        return 1 / jnp.asarray(constraint.trace, floats.work_dtype(like))
+
+    def dual_norm(self, gradient: PyTree) -> jax.Array:
+        spectra = [jnp.linalg.eigvalsh(matrix) for matrix in blocks(self, gradient)]
+        return vector.largest(lambda v: abs(v).max(), spectra)

@@ -1,0 +1,182 @@
+"""The Euclidean mirror, and its weighted form."""
+
+from dataclasses import field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssmd_jax import sets
+from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core.value import STATIC, PyTree
+from ssmd_jax._core.vector import Vector
+from ssmd_jax.mirrors._base import BuiltinMirror
+from ssmd_jax.sets._affine import matmul, pseudo_inverse
+from ssmd_jax.sets._section import section_of
+
+
+def _half_squared_diameter(like: PyTree, constraint: Any) -> jax.Array:
+    diameter = constraint.diameter(like) if hasattr(constraint, "diameter") else jnp.inf
+    return jnp.asarray(diameter, floats.work_dtype(like)) ** 2 / 2
+
+
+class Euclidean(BuiltinMirror):
+    """w(x) = ½‖x‖². The step is a projection, so it works with every set."""
+
+    def gradient(self, x: PyTree) -> PyTree:
+        """∇w(x) = x."""
+        return floats.widen(x)
+
+    def distance(self, x: PyTree, z: PyTree) -> jax.Array:
+        """½‖z − x‖²."""
+        move = floats.add_scaled(z, -1, x)
+        return vector.dot(move, move) / 2
+
+    def step(self, x: PyTree, update: PyTree, constraint: Any = None) -> PyTree:
+        """The projection of x + update."""
+        moved = floats.add_scaled(x, 1, update)
+        return floats.cast_like(moved if constraint is None else constraint.project(moved), x)
+
+    def modulus(self, like: PyTree, constraint: Any = None) -> jax.Array:
+        """The paper's μ_w: 1, in the Euclidean norm."""
+        return jnp.ones((), floats.work_dtype(like))
+
+    def squared_diameter(self, like: PyTree, constraint: Any = None) -> jax.Array:
+        return _half_squared_diameter(like, constraint)
+
+
+class Quadratic(BuiltinMirror):
+    """w(x) = ½ xᵀHx with H = `metric`: a fixed preconditioner.
+
+    A square matrix is a full metric on the flattened params. Anything else is a diagonal one: a
+    scalar, an array or a pytree of positive numbers. For the diagonal metric of params that are
+    themselves a square matrix, pass `diagonal=True`.
+    """
+
+    metric: PyTree
+    diagonal: bool | None = field(default=None, kw_only=True, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        shape = getattr(self.metric, "shape", ())
+        square = len(shape) == 2 and shape[0] == shape[1]
+        if self.diagonal is None:
+            object.__setattr__(self, "diagonal", not square)
+        if self.diagonal:
+            checks.positive("metric", self.metric)
+            return
+        if not square:
+            raise ValueError(f"A full metric must be a square array, got shape {shape}.")
+        checks.finite("metric", self.metric)
+        if checks.is_readable(self.metric):
+            matrix = np.asarray(self.metric, float)
+            lopsided = np.abs(matrix - matrix.T).max() > 1e-5 * np.abs(matrix).max()
+            if lopsided or np.linalg.eigvalsh(matrix)[0] <= 0:
+                raise ValueError(
+                    "A full metric must be symmetric and positive definite. Add a multiple of "
+                    "the identity, or pass diagonal=True if it holds one weight per entry."
+                )
+
+    def check(self, constraint: Any) -> None:
+        if constraint is None or isinstance(constraint, sets.Affine):
+            return
+        if not self.diagonal:
+            if not (isinstance(constraint, sets.Hyperplane) and constraint.axis is None):
+                self._refuse(constraint, "no constraint, Affine and Hyperplane when it is full")
+        elif section_of(constraint) is None and not isinstance(constraint, sets.L1Ball):
+            self._refuse(
+                constraint,
+                "no constraint, Box, NonNegative, LinfBall, Simplex, CappedSimplex, BoxSection, "
+                "Halfspace, Hyperplane, L1Ball and Affine when it is diagonal",
+            )
+
+    def _matrix(self, v: Vector) -> jax.Array:
+        if self.metric.shape[0] != v.size:
+            raise ValueError(
+                f"The full metric has shape {self.metric.shape} but the params have {v.size} "
+                "entries. Pass diagonal=True if it holds one weight per entry."
+            )
+        return jnp.asarray(self.metric, v.dtype)
+
+    def _whitener(self, dtype: np.dtype) -> jax.Array:
+        """W with H⁻¹ = W Wᵀ, for a full metric. A concrete one is factored once, on the host."""
+        if checks.is_readable(self.metric):
+            factor = np.linalg.cholesky(np.asarray(self.metric, float))
+            return jnp.asarray(np.linalg.inv(factor).T, dtype)
+        lower = jnp.linalg.cholesky(jnp.asarray(self.metric, dtype))
+        return jax.scipy.linalg.solve_triangular(
+            lower, jnp.eye(len(lower), dtype=dtype), lower=True
+        ).T
+
+    def gradient(self, x: PyTree) -> PyTree:
+        """∇w(x) = Hx."""
+        x = floats.widen(x)
+        if self.diagonal:
+            return vector.transform(lambda v, metric: v * metric, x, metric=self.metric)
+        return vector.transform(lambda v: v.unflat(matmul(self._matrix(v), v.flat())), x)
+
+    def distance(self, x: PyTree, z: PyTree) -> jax.Array:
+        """½ (z − x)ᵀH(z − x)."""
+        move = floats.add_scaled(z, -1, x)
+        return vector.dot(move, self.gradient(move)) / 2
+
+    def step(self, x: PyTree, update: PyTree, constraint: Any = None) -> PyTree:
+        """The projection of x + H⁻¹·update in the metric H."""
+        self.check(constraint)
+        if not self.diagonal:
+            normal = getattr(constraint, "normal", None)
+            return vector.transform(
+                lambda *parts: self._full_step(constraint, *parts), x, update=update, normal=normal
+            )
+        moved = vector.transform(
+            lambda v, u, h: v + u / h, floats.widen(x), update=update, metric=self.metric
+        )
+        return floats.cast_like(project_in_metric(constraint, moved, self.metric), x)
+
+    def _full_step(self, constraint: Any, v: Vector, update: Vector, normal: Any) -> Vector:
+        self._matrix(v)
+        whitener = self._whitener(v.dtype)
+        moved = v + v.unflat(matmul(whitener, matmul(update.flat(), whitener)))
+        if constraint is None:
+            return moved
+        if normal is not None:
+            constraint = sets.Affine(normal.flat()[None, :], constraint.offset)
+        whitened = matmul(constraint._system(v)[0], whitener)
+        return constraint._correct(moved, matmul(whitener, pseudo_inverse(whitened, v.dtype)))
+
+    def _extremes(self, like: PyTree) -> tuple[jax.Array, jax.Array]:
+        """The least and the greatest eigenvalue of H."""
+        ((v, metric),) = vector.vectors(like, metric=self.metric if self.diagonal else None)
+        if self.diagonal:
+            return metric.min(), metric.max()
+        values = jnp.linalg.eigvalsh(self._matrix(v))
+        return values[0], values[-1]
+
+    def modulus(self, like: PyTree, constraint: Any = None) -> jax.Array:
+        """The paper's μ_w: the least eigenvalue of H, in the Euclidean norm."""
+        return self._extremes(like)[0]
+
+    def squared_diameter(self, like: PyTree, constraint: Any = None) -> jax.Array:
+        self.check(constraint)
+        bound = self._extremes(like)[1] * _half_squared_diameter(like, constraint)
+        section = section_of(constraint)
+        if section is None or not (section.lowers and section.uppers):
+            return bound
+        lower, upper = section.bounds(like)
+        across = vector.transform(lambda _, a, b: b - a, like, lower=lower, upper=upper)
+        return jnp.minimum(bound, vector.dot(across, self.gradient(across)) / 2)
+
+
+def project_in_metric(constraint: Any, x: PyTree, metric: PyTree) -> PyTree:
+    """The nearest point in a diagonal metric, on a section, an L1 ball or an affine set."""
+    if (section := section_of(constraint)) is not None:
+        return section.project(x, metric)
+    if isinstance(constraint, sets.L1Ball):
+        return constraint._project_in(x, metric)
+
+    def nearest(v: Vector, metric: Vector) -> Vector:
+        spread = metric.flat() ** -0.5
+        inverse = pseudo_inverse(constraint._system(v)[0] * spread[None, :], v.dtype)
+        return constraint._correct(v, spread[:, None] * inverse)
+
+    return vector.transform(nearest, x, metric=metric)

@@ -1,0 +1,102 @@
+"""Affine sets, and what they share with polyhedra."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core.value import PyTree
+from ssmd_jax._core.vector import Vector
+from ssmd_jax.sets._base import Set, relative
+
+
+def matmul(a: Any, b: Any) -> jax.Array:
+    return jnp.matmul(a, b, precision=floats.HIGHEST)
+
+
+def row_lengths(matrix: Any) -> Any:
+    """The Euclidean length of each row, and 1 for a row of zeros."""
+    squares = (matrix * matrix).sum(axis=1)
+    return (squares + (squares == 0).astype(squares.dtype)) ** 0.5
+
+
+def pseudo_inverse(matrix: Any, dtype: np.dtype) -> jax.Array:
+    """A right inverse that allows redundant rows and rows of very different scale.
+
+    A concrete matrix is inverted on the host, once per trace rather than once per step.
+    """
+    xp: Any = np if checks.is_readable(matrix) else jnp
+    matrix = xp.asarray(matrix, np.float64 if xp is np else dtype)
+    lengths = row_lengths(matrix)
+    cutoff = 4 * float(np.finfo(dtype).eps) * max(matrix.shape) ** 0.5
+    inverse = xp.linalg.pinv(matrix / lengths[:, None], cutoff)
+    return jnp.asarray(inverse / lengths[None, :], dtype)
+
+
+class LinearSystem(Set):
+    """A matrix and an offset that act on the leaves of x, flattened and joined in tree order."""
+
+    matrix: Any
+    offset: Any
+
+    def __post_init__(self) -> None:
+        checks.finite("matrix", self.matrix)
+        checks.finite("offset", self.offset)
+        for name in ("matrix", "offset"):
+            value = getattr(self, name)
+            if isinstance(value, list | tuple):
+                array = jnp.asarray(value) if checks.is_traced(value) else np.asarray(value, float)
+                object.__setattr__(self, name, array)
+        shape, offset_shape = np.shape(self.matrix), np.shape(self.offset)
+        if len(shape) != 2 or offset_shape not in ((), shape[:1]):
+            raise ValueError(
+                "matrix must have shape (constraints, entries) and offset one number per "
+                f"constraint, got shapes {shape} and {offset_shape}."
+            )
+
+    def _system(self, v: Vector) -> tuple[jax.Array, jax.Array]:
+        matrix = jnp.asarray(self.matrix, v.dtype)
+        if matrix.shape[1] != v.size:
+            raise ValueError(
+                f"matrix has {matrix.shape[1]} columns but the params have {v.size} entries. "
+                "Give it one column per entry, in the order of jax.tree.leaves."
+            )
+        return matrix, jnp.broadcast_to(jnp.asarray(self.offset, v.dtype), matrix.shape[:1])
+
+    def _excess(self, v: Vector) -> jax.Array:
+        matrix, offset = self._system(v)
+        size = matmul(jnp.abs(matrix), jnp.abs(v.flat()))
+        return relative(matmul(matrix, v.flat()) - offset, size)
+
+
+class Affine(LinearSystem):
+    """{x: matrix·x = offset}, with x flattened in tree order. Rows may be redundant."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not checks.is_readable(self.matrix, self.offset):
+            return
+        matrix = np.asarray(self.matrix, float)
+        lengths = row_lengths(matrix)
+        matrix, offset = matrix / lengths[:, None], np.asarray(self.offset, float) / lengths
+        miss = np.linalg.norm(matrix @ np.linalg.lstsq(matrix, offset)[0] - offset)
+        if miss > 1e-5 * np.linalg.norm(offset):
+            raise ValueError(
+                f"Empty set: matrix·x = offset has no solution; the nearest misses by {miss:.3g}. "
+                "Remove or correct the rows that contradict each other."
+            )
+
+    def _correct(self, v: Vector, inverse: jax.Array) -> Vector:
+        matrix, offset = self._system(v)
+        z = v.flat()
+        for _ in range(2):  # The second pass removes the rounding error of a long first move.
+            z = z - matmul(inverse, matmul(matrix, z) - offset)
+        return v.unflat(z)
+
+    def project(self, x: PyTree) -> PyTree:
+        return vector.transform(lambda v: self._correct(v, pseudo_inverse(self.matrix, v.dtype)), x)
+
+    def _violation(self, x: PyTree) -> jax.Array:
+        return vector.largest(lambda v: jnp.abs(self._excess(v)), x)

@@ -1,0 +1,103 @@
+"""The protocol of a set, and what the built-in sets share."""
+
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any, Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+
+from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core.value import STATIC, Number, PyTree, Value
+
+
+@runtime_checkable
+class ConvexSet(Protocol):
+    """A closed convex set.
+
+    A bounded set may add `linear_minimizer(direction)` and `diameter(like)`, which `bounds` uses.
+    A set that must iterate may add `solve(x)`, which returns the point and a `Convergence`.
+    """
+
+    def project(self, x: PyTree) -> PyTree:
+        """The point of the set nearest to `x`."""
+
+    def contains(self, x: PyTree) -> jax.Array:
+        """Whether `x` is in the set, to rounding."""
+
+
+def check_constraint(constraint: Any) -> None:
+    if callable(constraint) and not hasattr(constraint, "project"):
+        raise TypeError(
+            f"constraint must be a set, got the function {constraint!r}. Wrap it in sets.Custom."
+        )
+    checks.follows("constraint", constraint, "project", "sets.Simplex()")
+
+
+def describe(constraint: Any) -> str:
+    """How an error message names a constraint."""
+    return "no constraint" if constraint is None else type(constraint).__name__
+
+
+def relative(excess: Any, scale: Any) -> Any:
+    """A violation: absolute for a small `scale`, relative for a large one."""
+    return excess / jnp.maximum(1, jnp.where(jnp.isinf(scale), 1, jnp.abs(scale)))
+
+
+class Set(Value):
+    """The base of the built-in sets."""
+
+    def project(self, x: PyTree) -> PyTree:
+        """The point of the set nearest to `x`, with the structure and float dtypes of `x`."""
+        raise NotImplementedError
+
+    def _violation(self, x: PyTree) -> jax.Array:
+        """The largest violation of a constraint, as `relative` measures it."""
+        moved = vector.norm(floats.add_scaled(self.project(x), -1, x))
+        return relative(moved, vector.norm(x))
+
+    def contains(self, x: PyTree, *, tolerance: Number = None) -> jax.Array:
+        """Whether every constraint holds to `tolerance` times the larger of 1 and its size.
+
+        The default is 1e-9 in float64, 1e-5 in float32 and two roundings in half precision.
+        """
+        leaves = jax.tree.leaves(x)
+        if tolerance is None:
+            eps = max((float(jnp.finfo(floats.float_dtype(v)).eps) for v in leaves), default=0)
+            tolerance = 1e-9 if eps < 1e-9 else max(1e-5, 2 * eps)
+        inside = self._violation(x) <= tolerance
+        return jnp.all(jnp.array([inside, *(jnp.isfinite(leaf).all() for leaf in leaves)]))
+
+    def linear_minimizer(self, direction: PyTree) -> PyTree:
+        """A point z of the set that minimises <direction, z>."""
+        raise ValueError(
+            f"{describe(self)} has no linear minimiser in closed form. Use a box, a simplex, a "
+            "ball or a spectraplex that contains the solution."
+        )
+
+    def diameter(self, like: PyTree) -> jax.Array:
+        """The largest Euclidean distance between two points shaped as `like`, or a bound on it."""
+        return jnp.asarray(jnp.inf, floats.work_dtype(like))
+
+
+class Custom(Set):
+    """The set that `projection(x, *args)` projects onto.
+
+    >>> import jax.numpy as jnp, optax
+    >>> from ssmd_jax import sets
+    >>> ball = sets.Custom(optax.projections.projection_linf_ball, args=(2.0,))
+    >>> ball.project(jnp.array([3.0, -1.0])).tolist()
+    [2.0, -1.0]
+    """
+
+    projection: Callable[..., PyTree] = field(metadata=STATIC)
+    args: tuple[Any, ...] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not callable(self.projection):
+            raise TypeError(f"projection must be a function, got {self.projection!r}.")
+
+    def project(self, x: PyTree) -> PyTree:
+        if not jax.tree.leaves(x):
+            return x
+        return floats.cast_like(self.projection(floats.widen(x), *self.args), x)

@@ -1,0 +1,152 @@
+"""Boxes, simplices, and the other sets with bounds and at most one linear limit."""
+
+from dataclasses import field
+
+import jax
+import numpy as np
+
+from ssmd_jax._core import checks
+from ssmd_jax._core.value import STATIC, Number, PyTree
+from ssmd_jax._core.vector import Axis
+from ssmd_jax.sets._section import Section, SectionSet, check_order
+
+
+def _check_bounds(lower: PyTree, upper: PyTree) -> None:
+    checks.require("lower", lower, "a number or -inf", lambda v: v < np.inf)
+    checks.require("upper", upper, "a number or inf", lambda v: v > -np.inf)
+    if not checks.is_readable(lower, upper):
+        return
+    lowers, uppers = jax.tree.leaves(lower), jax.tree.leaves(upper)
+    if jax.tree.structure(lower) == jax.tree.structure(upper):
+        pairs = list(zip(lowers, uppers, strict=True))
+    else:  # The rest is checked when the params show how the two line up.
+        pairs = [(a, b) for a in lowers for b in uppers if 1 in (len(lowers), len(uppers))]
+        pairs = [(a, b) for a, b in pairs if np.ndim(a if len(lowers) == 1 else b) == 0]
+    for low, high in pairs:
+        check_order(np.asarray(low, float), np.asarray(high, float))
+
+
+def _check_normal(normal: PyTree, offset: Number) -> None:
+    checks.finite("normal", normal)
+    checks.finite("offset", offset)
+    if checks.is_readable(normal) and not any(np.any(leaf) for leaf in jax.tree.leaves(normal)):
+        raise ValueError("normal must have an entry that is not zero, got only zeros.")
+
+
+class Box(SectionSet):
+    """{x: lower ≤ x ≤ upper}. A bound is a scalar, an array or a pytree, and may be infinite.
+
+    >>> import jax.numpy as jnp
+    >>> from ssmd_jax import sets
+    >>> sets.Box(0.0, 1.0).project({"w": jnp.array([-2.0, 0.5, 3.0])})["w"].tolist()
+    [0.0, 0.5, 1.0]
+    """
+
+    lower: PyTree
+    upper: PyTree
+
+    def __post_init__(self) -> None:
+        _check_bounds(self.lower, self.upper)
+
+    def _section(self) -> Section:
+        return Section((self.lower,), (self.upper,))
+
+
+class NonNegative(SectionSet):
+    """{x: x ≥ 0}."""
+
+    def _section(self) -> Section:
+        return Section((0.0,))
+
+
+class LinfBall(SectionSet):
+    """{x: |x_i| ≤ radius for every i}."""
+
+    radius: PyTree
+
+    def __post_init__(self) -> None:
+        checks.nonnegative("radius", self.radius)
+
+    def _section(self) -> Section:
+        return Section((jax.tree.map(lambda radius: -radius, self.radius),), (self.radius,))
+
+
+class Simplex(SectionSet):
+    """{x: x ≥ 0, Σx = total}. With `axis`, each slice along it is on its own simplex.
+
+    >>> import jax.numpy as jnp
+    >>> from ssmd_jax import sets
+    >>> sets.Simplex(axis=1).project(jnp.array([[3e8, 3e8, 0.0], [0.0, 0.0, 5.0]])).tolist()
+    [[0.5, 0.5, 0.0], [0.0, 0.0, 1.0]]
+    """
+
+    total: Number = 1.0
+    axis: Axis = field(default=None, kw_only=True, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        checks.nonnegative("total", self.total)
+
+    def _section(self) -> Section:
+        return Section((0.0,), total=self.total, axis=self.axis, nonnegative=True)
+
+
+class CappedSimplex(SectionSet):
+    """{x: 0 ≤ x ≤ upper, Σx ≤ total}, the paper's set, or Σx = total with `exact`."""
+
+    total: Number
+    upper: PyTree
+    exact: bool = field(default=False, kw_only=True, metadata=STATIC)
+    axis: Axis = field(default=None, kw_only=True, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        checks.nonnegative("total", self.total)
+        _check_bounds(0.0, self.upper)
+
+    def _section(self) -> Section:
+        return Section((0.0,), (self.upper,), None, self.total, self.exact, self.axis, True)
+
+
+class BoxSection(SectionSet):
+    """{x: lower ≤ x ≤ upper, <weights, x> = total}. Weights may have any sign, or be zero."""
+
+    lower: PyTree
+    upper: PyTree
+    weights: PyTree
+    total: Number
+    axis: Axis = field(default=None, kw_only=True, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        _check_bounds(self.lower, self.upper)
+        checks.finite("weights", self.weights)
+        checks.finite("total", self.total)
+
+    def _section(self) -> Section:
+        return Section((self.lower,), (self.upper,), self.weights, self.total, True, self.axis)
+
+
+class Halfspace(SectionSet):
+    """{x: <normal, x> ≤ offset}."""
+
+    normal: PyTree
+    offset: Number
+    axis: Axis = field(default=None, kw_only=True, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        _check_normal(self.normal, self.offset)
+
+    def _section(self) -> Section:
+        return Section(weights=self.normal, total=self.offset, exact=False, axis=self.axis)
+
+
+class Hyperplane(SectionSet):
+    """{x: <normal, x> = offset}."""
+
+    normal: PyTree
+    offset: Number
+    axis: Axis = field(default=None, kw_only=True, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        _check_normal(self.normal, self.offset)
+
+    def _section(self) -> Section:
+        return Section(weights=self.normal, total=self.offset, axis=self.axis)

@@ -1,0 +1,122 @@
+"""The intersection of sets."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ssmd_jax._core.value import Number, PyTree
+from ssmd_jax.sets._balls import L1Ball, L2Ball
+from ssmd_jax.sets._base import Set, check_constraint
+from ssmd_jax.sets._boxes import NonNegative
+from ssmd_jax.sets._iteration import Convergence, IterativeSet, exact_convergence
+from ssmd_jax.sets._section import Section, section_of
+from ssmd_jax.sets._spectral import PSDCone
+
+
+class _ConeInBall(Set):
+    """Projecting onto a cone and then onto a ball about its apex is exact."""
+
+    cone: Any
+    ball: L2Ball
+
+    def project(self, x: PyTree) -> PyTree:
+        return self.ball.project(self.cone.project(x))
+
+    def linear_minimizer(self, direction: PyTree) -> PyTree:
+        descent = self.cone.project(jax.tree.map(jnp.negative, direction))
+        return self.ball.linear_minimizer(jax.tree.map(jnp.negative, descent))
+
+
+def _merge(first: Any, second: Any) -> Any:
+    """One set with a closed form that equals the intersection of two, or None."""
+    for a, b in ((first, second), (second, first)):
+        box, section = section_of(a), section_of(b)
+        if box is not None and box.total is None and section is not None:
+            return dataclasses.replace(
+                section,
+                lowers=section.lowers + box.lowers,
+                uppers=section.uppers + box.uppers,
+                nonnegative=section.nonnegative and isinstance(a, NonNegative),
+            )
+        if isinstance(a, NonNegative) and isinstance(b, L1Ball):
+            return Section((0.0,), total=b.radius, exact=False, axis=b.axis, nonnegative=True)
+        if isinstance(b, L2Ball) and (
+            isinstance(a, NonNegative) or (isinstance(a, PSDCone) and b.axis is None)
+        ):
+            return _ConeInBall(a, b)
+    return None
+
+
+class Intersection(IterativeSet, init=False):
+    """The points that lie in all of `sets`.
+
+    Chained projections do not give the nearest such point; this does. It is exact for boxes with
+    at most one simplex, section or halfspace, for `NonNegative` with an L1 or L2 ball, and for
+    `PSDCone` with an L2 ball. Otherwise it runs Dykstra's method until a sweep moves the point by
+    less than `tolerance`, or `max_iterations` is reached. `solve` says which.
+
+    >>> import jax.numpy as jnp
+    >>> from ssmd_jax import sets
+    >>> both = sets.Intersection(sets.Simplex(), sets.Box(0.0, 0.5))
+    >>> [round(share, 3) for share in both.project(jnp.array([2.0, 0.3, 0.1])).tolist()]
+    [0.5, 0.35, 0.15]
+    """
+
+    sets: tuple[Any, ...]
+
+    def __init__(self, *sets: Any, tolerance: Number = None, max_iterations: int = 10_000) -> None:
+        if not sets:
+            raise ValueError("Intersection needs at least one set, got none.")
+        members: list[Any] = []
+        for member in sets:
+            check_constraint(member)
+            members.extend(member.sets if isinstance(member, Intersection) else [member])
+        vars(self).update(sets=tuple(members), tolerance=tolerance, max_iterations=max_iterations)
+        self.__post_init__()
+
+    def _merged(self) -> list[Any]:
+        members: list[Any] = []
+        for member in self.sets:
+            for index, earlier in enumerate(members):
+                if (merged := _merge(earlier, member)) is not None:
+                    members[index] = merged
+                    break
+            else:
+                members.append(member)
+        return members
+
+    def _section(self) -> Section | None:
+        members = self._merged()
+        return section_of(members[0]) if len(members) == 1 else None
+
+    def solve(self, x: PyTree) -> tuple[PyTree, Convergence]:
+        members = self._merged()
+        if len(members) > 1:
+            return super().solve(x)
+        if hasattr(members[0], "solve"):
+            return members[0].solve(x)
+        point = members[0].project(x)
+        return point, exact_convergence(point)
+
+    def _solve(self, x: PyTree) -> tuple[PyTree, Convergence]:
+        return self._dykstra(self._merged(), x)
+
+    def contains(self, x: PyTree, *, tolerance: Number = None) -> jax.Array:
+        answers = [
+            m.contains(x, tolerance=tolerance) if isinstance(m, Set) else m.contains(x)
+            for m in self.sets
+        ]
+        return jnp.all(jnp.array(answers))
+
+    def linear_minimizer(self, direction: PyTree) -> PyTree:
+        members = self._merged()
+        if len(members) == 1 and hasattr(members[0], "linear_minimizer"):
+            return members[0].linear_minimizer(direction)
+        return super().linear_minimizer(direction)
+
+    def diameter(self, like: PyTree) -> jax.Array:
+        known = [m.diameter(like) for m in (*self.sets, *self._merged()) if hasattr(m, "diameter")]
+        return functools.reduce(jnp.minimum, known, super().diameter(like))

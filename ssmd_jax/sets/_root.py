@@ -1,0 +1,91 @@
+"""The root of a decreasing function of one threshold, by a safeguarded Newton iteration."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ssmd_jax._core import floats
+
+_PURE_NEWTON_PASSES = 20
+
+
+class Threshold(NamedTuple):
+    """The unrounded sum `high + low`: a threshold may have to be 3e8 − 0.5 in float32."""
+
+    high: jax.Array
+    low: jax.Array
+
+
+class Probe(NamedTuple):
+    """What one pass over the data tells about a threshold."""
+
+    excess: jax.Array  # the function's value
+    size: jax.Array  # of the terms summed, which sets the rounding error
+    newton: jax.Array  # the move to the root of the current piece; not finite on a flat piece
+    cautious: jax.Array  # a length of move that does not pass the root
+
+
+class _Search(NamedTuple):
+    at: Threshold
+    # The bracket is kept as distances, which have finer resolution than the threshold itself.
+    behind: jax.Array
+    ahead: jax.Array
+    move: jax.Array
+    error: jax.Array
+    done: jax.Array
+    passes: jax.Array
+
+
+def find_root(
+    probe: Callable[[Threshold], Probe], start: Threshold, *, at_most: bool | jax.Array
+) -> tuple[Threshold, jax.Array]:
+    """The threshold where the excess is zero, and whether there is one. Works on batches.
+
+    Where `at_most` is true, a start whose excess is negative is the answer.
+    """
+    info = jnp.finfo(start.high.dtype)
+    eps = float(info.eps)
+    # Enough to bisect the whole range of the dtype on every second pass.
+    limit = 4 * (info.maxexp + info.nmant)
+
+    def advance(search: _Search) -> _Search:
+        seen = probe(search.at)
+        error = floats.safe_divide(jnp.abs(seen.excess), seen.size + jnp.abs(seen.excess))
+        error = jnp.where(at_most & (search.passes == 0) & (seen.excess <= 0), 0, error)
+        rising = seen.excess > 0
+        behind = jnp.where(rising, 0, search.behind)
+        ahead = jnp.where(rising, search.ahead, 0)
+        room = behind + ahead
+        bracketed = jnp.isfinite(room)
+        trusted = (search.passes < _PURE_NEWTON_PASSES) | (search.passes % 2 == 0) | ~bracketed
+        newton = jnp.abs(seen.newton)
+        blind = jnp.where(bracketed, room / 2, jnp.maximum(seen.cautious, 8 * search.move))
+        move = jnp.where(trusted & (newton < room * (1 - 32 * eps)), newton, blind)
+        signed = jnp.where(rising, move, -move)
+        # The move is added to the high part first, so that a long one keeps the low part.
+        high, spill = floats.two_sum(search.at.high, signed)
+        moved = Threshold(*floats.two_sum(high, spill + search.at.low))
+        stuck = (moved.high == search.at.high) & (moved.low == search.at.low)
+        stuck |= ~jnp.isfinite(moved.high) | (room <= eps * newton) & jnp.isfinite(newton)
+        done = search.done | (error <= 2 * eps) | jnp.isnan(seen.excess) | stuck
+        # Rounding may only ever widen the bracket.
+        return _Search(
+            at=jax.tree.map(lambda old, new: jnp.where(done, old, new), search.at, moved),
+            behind=behind * (1 + 2 * eps) + signed + 2 * eps * move,
+            ahead=ahead * (1 + 2 * eps) - signed + 2 * eps * move,
+            move=move,
+            error=jnp.where(search.done, search.error, error),
+            done=done,
+            passes=search.passes + 1,
+        )
+
+    zero = jnp.zeros_like(start.high)
+    far = zero + jnp.inf
+    search = jax.lax.while_loop(
+        lambda search: ~search.done.all() & (search.passes < limit),
+        advance,
+        _Search(start, far, far, zero, far, zero > 0, jnp.zeros((), jnp.int32)),
+    )
+    return search.at, search.error <= eps**0.5

@@ -1,0 +1,208 @@
+"""The form that boxes, simplices and halfspaces share: a box, cut by at most one linear limit."""
+
+import functools
+import math
+from dataclasses import field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core.value import STATIC, Number, PyTree
+from ssmd_jax._core.vector import Axis, Vector
+from ssmd_jax.sets._base import Set, relative
+from ssmd_jax.sets._threshold import Cut, project_cut
+
+
+class Section(Set):
+    """{z: every lower ≤ z ≤ every upper, <weights, z> = total}, or ≤ total without `exact`.
+
+    With no `total` it is a box. Keeping several bounds lets an intersection stay in this form.
+    """
+
+    lowers: tuple[PyTree, ...] = ()
+    uppers: tuple[PyTree, ...] = ()
+    weights: PyTree = None
+    total: Number = None
+    exact: bool = field(default=True, metadata=STATIC)
+    axis: Axis = field(default=None, metadata=STATIC)
+    # Known, whatever is traced, to have lower = 0 and weights = 1.
+    nonnegative: bool = field(default=False, metadata=STATIC)
+
+    def bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        """The tightest bounds as pytrees like `x`, or None where there is none."""
+
+        def tightest(name: str, given: tuple[PyTree, ...], pick: Any) -> PyTree:
+            if len(given) < 2:
+                return given[0] if given else None
+            wide = floats.widen(x)
+            trees = [vector.transform(lambda _, b: b, wide, **{name: bound}) for bound in given]
+            return functools.reduce(functools.partial(jax.tree.map, pick), trees)
+
+        lower = tightest("lower", self.lowers, jnp.maximum)
+        return lower, tightest("upper", self.uppers, jnp.minimum)
+
+    def data(self, x: PyTree) -> dict[str, PyTree]:
+        lower, upper = self.bounds(x)
+        return {"lower": lower, "upper": upper, "weights": self.weights}
+
+    def project(self, x: PyTree, metric: PyTree = None) -> PyTree:
+        """The nearest point, in a diagonal `metric` if one is given."""
+
+        def nearest(v: Vector, lower: Any, upper: Any, weights: Any, metric: Any) -> Vector:
+            if self.total is None:
+                return v.clip(lower, upper)
+            direction = weights
+            if metric is not None:
+                direction = (1 if weights is None else weights) / metric
+            cut = Cut(lower, upper, weights, direction, v.number("total", self.total))
+            return project_cut(v, cut, exact=self.exact, nonnegative=self.nonnegative)
+
+        nearest_point = vector.transform(nearest, x, self.axis, **self.data(x), metric=metric)
+        self.check_not_empty(x)
+        return nearest_point
+
+    def _violation(self, x: PyTree) -> jax.Array:
+        def violation(v: Vector, lower: Any, upper: Any, weights: Any) -> jax.Array:
+            inside = v.clip(lower, upper)
+            worst = abs(v - inside).map(relative, inside).max()
+            if self.total is None:
+                return worst
+            terms = v if weights is None else v * weights
+            excess = terms.sum() - v.number("total", self.total)
+            excess = jnp.abs(excess) if self.exact else excess
+            return jnp.maximum(worst, relative(excess, abs(terms).sum()))
+
+        return vector.largest(violation, x, self.axis, **self.data(x))
+
+    def linear_minimizer(self, direction: PyTree) -> PyTree:
+        if not self.lowers or not (self.uppers or self.nonnegative):
+            raise ValueError(
+                "The set is unbounded, so it has no linear minimiser. Add the missing bounds."
+            )
+
+        def cheapest(cost: Vector, lower: Vector, upper: Any, weights: Any) -> Vector:
+            upper = lower + jnp.inf if upper is None else upper
+            corner = (cost > 0).select(lower, (cost < 0).select(upper, cost.clip(lower, upper)))
+            if self.total is None:
+                return corner
+            weights = cost.map(jnp.ones_like) if weights is None else weights
+            total = cost.number("total", self.total)
+            filled = _fill_cheapest(cost, lower, upper, weights, total, self.exact)
+            return (abs(weights) > 0).select(filled, corner)
+
+        return vector.transform(cheapest, direction, self.axis, **self.data(direction))
+
+    def diameter(self, like: PyTree) -> jax.Array:
+        def squared(v: Vector, lower: Any, upper: Any, weights: Any) -> jax.Array:
+            width = v.map(lambda leaf: jnp.full_like(leaf, jnp.inf))
+            if lower is not None and upper is not None:
+                width = upper - lower
+            if not self.nonnegative:
+                return (width * width).sum()
+            # Nonnegative points have ‖x − z‖² ≤ ‖x‖² + ‖z‖² ≤ 2·total·(the largest entry).
+            total = v.number("total", self.total)
+            width = width.clip(None, total)
+            return jnp.minimum((width * width).sum(), 2 * total * width.max())
+
+        return jnp.sqrt(vector.total(squared, like, self.axis, **self.data(like)))
+
+    def check_not_empty(self, x: PyTree) -> None:
+        """Raise if the numbers are concrete and no point shaped as `x` satisfies them."""
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(x)]
+        if not shapes or not checks.is_readable(self):
+            return
+
+        def per_leaf(given: tuple[PyTree, ...], pick: Any, default: float) -> list[np.ndarray]:
+            columns = [vector.match("A bound", item, x) for item in given]
+            return [
+                functools.reduce(pick, [np.asarray(c[i], float) for c in columns], default)
+                for i in range(len(shapes))
+            ]
+
+        lowers = per_leaf(self.lowers, np.maximum, -np.inf)
+        uppers = per_leaf(self.uppers, np.minimum, np.inf)
+        for lower, upper in zip(lowers, uppers, strict=True):
+            check_order(lower, upper)
+        if self.total is None:
+            return
+        weights = per_leaf(() if self.weights is None else (self.weights,), np.multiply, 1.0)
+        columns = zip(shapes, lowers, uppers, weights, strict=True)
+        reaches = [_reach(self.axis, *column) for column in columns]
+        for least, most in [sum(reaches)] if self.axis is None else reaches:
+            total = np.asarray(self.total, float)
+            least, most, total = np.broadcast_arrays(least, most, total)
+            slack = 4 * np.finfo(floats.work_dtype(x)).eps * np.abs(total)
+            empty = (total < least - slack) | (self.exact & (total > most + slack))
+            if empty.any():
+                raise ValueError(
+                    f"Empty set: within the bounds the sum runs from {least[empty][0]:g} to "
+                    f"{most[empty][0]:g}, but the total is {total[empty][0]:g}. Widen the bounds "
+                    "or change the total."
+                )
+
+
+def check_order(lower: Any, upper: Any) -> None:
+    lower, upper = np.broadcast_arrays(lower, upper)
+    crossed = lower > upper
+    if crossed.any():
+        raise ValueError(
+            f"Empty set: the lower bound {lower[crossed][0]:g} is above the upper bound "
+            f"{upper[crossed][0]:g}. Swap or widen them."
+        )
+
+
+def _reach(axis: Axis, shape: tuple[int, ...], lower: Any, upper: Any, weights: Any) -> np.ndarray:
+    """The least and the greatest <weights, z> over a box, on the host."""
+    ends = [weights * np.where(weights == 0, 0, bound) for bound in (lower, upper)]
+    extremes = np.minimum(*ends), np.maximum(*ends)
+    if axis is None and np.ndim(extremes[0]) == 0 and math.prod(shape):
+        return np.array(extremes) * math.prod(shape)
+    return np.array([np.broadcast_to(end, shape).sum(axis) for end in extremes])
+
+
+def _fill_cheapest(
+    cost: Vector, lower: Vector, upper: Vector, weights: Vector, total: jax.Array, exact: bool
+) -> Vector:
+    """The fractional knapsack: spend the total on the entries with the lowest cost per weight."""
+    base = (weights > 0).select(lower, (weights < 0).select(upper, 0))
+    budget = total - (weights * base).sum()
+    price = cost.map(floats.safe_divide, weights)
+    capacity = (abs(weights) > 0).select(abs(weights) * (upper - lower), 0).clip(None, budget)
+    if not exact:
+        capacity = (price < 0).select(capacity, 0)
+    order = jnp.argsort(price.flat(), axis=-1)
+    ranked = jnp.take_along_axis(capacity.flat(), order, -1)
+    before = jnp.take_along_axis(jnp.cumsum(ranked, -1) - ranked, jnp.argsort(order, axis=-1), -1)
+    spent = (budget - cost.unflat(before)).clip(0, capacity)
+    return base + spent.map(floats.safe_divide, weights)
+
+
+class SectionSet(Set):
+    """A public set that is a `Section`."""
+
+    def _section(self) -> Section:
+        raise NotImplementedError
+
+    def project(self, x: PyTree) -> PyTree:
+        return self._section().project(x)
+
+    def _violation(self, x: PyTree) -> jax.Array:
+        return self._section()._violation(x)
+
+    def linear_minimizer(self, direction: PyTree) -> PyTree:
+        return self._section().linear_minimizer(direction)
+
+    def diameter(self, like: PyTree) -> jax.Array:
+        return self._section().diameter(like)
+
+
+def section_of(constraint: Any) -> Section | None:
+    """The constraint as a `Section`, if it is one. No constraint is the section with no limits."""
+    if constraint is None:
+        return Section()
+    if isinstance(constraint, Section):
+        return constraint
+    return constraint._section() if hasattr(constraint, "_section") else None

@@ -1,0 +1,175 @@
+"""The weighted average of the iterates.
+
+Late in a run the change in the average is below its rounding unit, and the paper's recursion
+stalls. So the average is an anchor plus a small offset. Each step updates only the offset, and now
+and then the offset is folded into the anchor without rounding. This is as accurate as a compensated
+sum, and writes one array per step where that writes two.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from ssmd_jax._core import checks, floats
+from ssmd_jax._core.value import Number, PyTree
+from ssmd_jax.transforms._geometry import Geometry
+
+_FOLD_EVERY = 64
+
+
+class AverageState(NamedTuple):
+    """The state of `average_iterates`. Read the average with `averaged_params`.
+
+    Attributes:
+        steps: The updates so far. It stops at the int32 limit.
+        weight_total: The sum of the weights, that of the start included.
+        weight_error: The rounding error of `weight_total`.
+        anchor: The average as of a recent step, in the params' dtypes.
+        offset: The average minus `anchor`, in at least float32.
+    """
+
+    steps: jax.Array
+    weight_total: jax.Array
+    weight_error: jax.Array
+    anchor: PyTree
+    offset: PyTree
+
+
+def _bounded(weight: Number) -> jax.Array:
+    """A schedule that decays to nothing must not overflow the total."""
+    weight = floats.real(weight)
+    return jnp.minimum(weight, float(jnp.finfo(weight.dtype).max) * 2.0**-34)
+
+
+def start_average(start: PyTree, weight: Number) -> AverageState:
+    offset = jax.tree.map(jnp.zeros_like, floats.widen(start))
+    steps = jnp.zeros((), jnp.int32)
+    return AverageState(steps, _bounded(weight), floats.real(0), floats.fresh(start), offset)
+
+
+@jax.jit
+@jax.custom_jvp
+def _fold_if(due: jax.Array, anchor: PyTree, offset: PyTree) -> tuple[PyTree, PyTree]:
+    def fold(loop: Any) -> Any:
+        _, anchor, offset = loop
+        rounded = floats.cast_like(floats.add_scaled(anchor, 1, offset), anchor)
+        moved = floats.add_scaled(rounded, -1, anchor)
+        return jnp.zeros((), bool), rounded, floats.add_scaled(offset, -1, moved)
+
+    # A loop that runs at most once works in place; `lax.cond` copies its operands on every step.
+    return jax.lax.while_loop(lambda loop: loop[0], fold, (due, anchor, offset))[1:]
+
+
+@_fold_if.__wrapped__.defjvp  # type: ignore[attr-defined]
+def _fold_if_jvp(primals: Any, tangents: Any) -> Any:
+    """Only the sum matters, and folding does not change it."""
+    return _fold_if(*primals), tuple(tangents[1:])
+
+
+def add_to_average(
+    state: AverageState, x: PyTree, weight: Number, forget: Number = 0
+) -> AverageState:
+    """Drop the share `forget` of the weight total, then add the iterate `x`."""
+    weight = _bounded(weight)
+    change = weight - forget * state.weight_total + (1 - forget) * state.weight_error
+    total, error = floats.two_sum(state.weight_total, change)
+    rate = jnp.where(total == 0, 1, floats.safe_divide(weight, total))
+
+    def advance(offset: jax.Array, anchor: jax.Array, x: jax.Array) -> jax.Array:
+        target = jnp.asarray(x, offset.dtype) - anchor.astype(offset.dtype)
+        share = rate.astype(offset.dtype)
+        return jnp.where(share >= 1, target, offset + share * (target - offset))
+
+    offset = jax.tree.map(advance, state.offset, state.anchor, x)
+    steps = optax.safe_increment(state.steps)
+    # The int32 limit has this remainder too, so folding goes on when the count has stopped.
+    anchor, offset = _fold_if(steps % _FOLD_EVERY == _FOLD_EVERY - 1, state.anchor, offset)
+    return AverageState(steps, total, error, anchor, offset)
+
+
+def average_of(state: AverageState) -> PyTree:
+    """The average, in working precision."""
+    return floats.add_scaled(state.anchor, 1, state.offset)
+
+
+def average_iterates(
+    averaging: Any, *, constraint: Any = None
+) -> optax.GradientTransformationExtraArgs:
+    """Pass the update u on unchanged, and add x + u to a weighted average. Put it last in a chain.
+
+    Args:
+        averaging: A rule from `averaging`.
+        constraint: A set to project the start onto, so that the average is feasible even if the
+            start is not. `ssmd` passes its own.
+    """
+    checks.follows("averaging", averaging, "weight", "averaging.uniform()")
+    geometry = Geometry.checked(None, constraint)
+
+    def init(params: PyTree) -> AverageState:
+        return start_average(geometry.feasible(params), averaging.weight(jnp.zeros((), jnp.int32)))
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, AverageState]:
+        checks.params_given("average_iterates", params, updates)
+        updates = floats.cast_like(updates, params)
+        count = optax.safe_increment(state.steps)
+        forget = floats.real(averaging.forget(count)) if hasattr(averaging, "forget") else 0
+        iterate = optax.apply_updates(params, updates)
+        return updates, add_to_average(state, iterate, averaging.weight(count), forget)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def find_averages(state: PyTree) -> list[AverageState]:
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, AverageState))
+    return [node for node in nodes if isinstance(node, AverageState)]
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _combine(first: PyTree, second: PyTree) -> PyTree:
+    """Two averages over different leaves as one tree. A mask may hide a whole subtree."""
+    if _is_masked(first) or _is_masked(second):
+        return second if _is_masked(first) else first
+    if jax.tree_util.all_leaves([first]):
+        raise ValueError(
+            "The state holds two averages of the same params. Pass the part of it that holds the "
+            "one you want, such as state[-1] for the last link of a chain."
+        )
+    return jax.tree.map(_combine, first, second, is_leaf=lambda node: node is not first)
+
+
+def averaged_params(state: PyTree, params: PyTree = None) -> PyTree:
+    """The weighted average x̂_k, from anywhere inside an optimizer's state.
+
+    Args:
+        state: The state of an optimizer that keeps an average, however it is wrapped.
+        params: The current params. They fill the leaves that `optax.masked` or `optax.partition`
+            keeps out of the average.
+
+    Returns:
+        A pytree with the structure and dtypes of the params.
+    """
+    averages = [floats.cast_like(average_of(s), s.anchor) for s in find_averages(state)]
+    if not averages:
+        raise ValueError(
+            "The state holds no average. Use ssmd, or end the chain with average_iterates."
+        )
+    average = averages[0]
+    for other in averages[1:]:
+        average = _combine(average, other)
+    if params is not None:
+        return jax.tree.map(
+            lambda a, p: p if _is_masked(a) else a, average, params, is_leaf=_is_masked
+        )
+    if any(map(_is_masked, jax.tree.leaves(average, is_leaf=_is_masked))):
+        raise ValueError(
+            "Some leaves are masked and have no average. Pass the params to fill them: "
+            "averaged_params(state, params)."
+        )
+    return average
