@@ -58,7 +58,9 @@ class _Schedule(Value):
 
 def as_rule(stepsize: Any) -> Any:
     """A rule from a rule, a number or a schedule. Not public."""
-    if isinstance(stepsize, Rule | AdaptiveRule):
+    # A JAX array has an `at` too, so it would pass for a rule.
+    if isinstance(stepsize, Rule | AdaptiveRule) and not isinstance(stepsize, jax.Array):
+        checks.instance("stepsize", stepsize)
         return stepsize
     if any(stepsize is maker for maker in (tseng, nesterov, inverse_sqrt, adagrad_norm, dog)):
         raise TypeError(f"stepsize must be a rule, got its maker. Write {stepsize.__name__}(...).")

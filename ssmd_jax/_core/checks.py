@@ -93,9 +93,13 @@ def params_given(name: str, params: PyTree, updates: PyTree) -> None:
         raise ValueError(f"{name} needs the params. Pass them: update(grads, state, params).")
 
 
-def follows(name: str, value: Any, method: str, example: str) -> None:
-    """Require an instance with the method that its family's protocol is known by."""
+def instance(name: str, value: Any) -> None:
     if isinstance(value, type):
         raise TypeError(f"{name} must be an instance, got a class. Write {value.__name__}(...).")
+
+
+def follows(name: str, value: Any, method: str, example: str) -> None:
+    """Require an instance with the method that its family's protocol is known by."""
+    instance(name, value)
     if not callable(getattr(value, method, None)):
         raise TypeError(f"{name} must have a `{method}` method, as {example} has, got {value!r}.")
