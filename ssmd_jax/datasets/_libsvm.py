@@ -1,0 +1,167 @@
+"""The LIBSVM reader: scikit-learn parses blocks of rows, and `_syntax` explains a refusal."""
+
+import contextlib
+import io
+import numbers
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ssmd_jax._core.extras import import_extra
+from ssmd_jax.datasets import _syntax
+from ssmd_jax.datasets._text import FilePath, numbered_rows
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+_BLOCK_CHARACTERS = 2**20
+_Rows = list[tuple[int, str]]
+
+
+class Examples(NamedTuple):
+    """The rows of a file. `spellings` has each label as first written, and is empty if none is."""
+
+    X: "csr_matrix"
+    y: np.ndarray
+    spellings: dict[float, str]
+
+
+def load_libsvm(
+    path: FilePath, *, n_features: int | None = None, zero_based: bool = True
+) -> tuple["csr_matrix", np.ndarray]:
+    """Read a LIBSVM (svmlight) file, whose rows are `label index:value index:value ...`.
+
+    Column `j` holds index `j`, whichever indices occur, so two files always line up. A file that
+    counts from 1 has an empty column 0. Indices go up to 2147483647.
+
+    Args:
+        path: The file: plain, or compressed with gzip, bzip2 or xz.
+        n_features: The width of `X`, by default just enough for the largest index. For a test
+            file, pass the training matrix's width. Features beyond it are dropped with a warning.
+        zero_based: False declares that the file counts from 1. Column `j` then holds index
+            `j + 1`, and an index 0 is an error.
+
+    Returns:
+        `X`, a SciPy CSR matrix of float64, and `y`, the labels as float64.
+
+    Raises:
+        ValueError: The file is not valid. The message gives the file, the line and the cause.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a file's name, got a {type(path).__name__}.")
+    if not isinstance(zero_based, bool | np.bool_):
+        raise TypeError(
+            f"zero_based must be True or False, got {zero_based!r}. The base is never guessed, "
+            "because a training file and a test file could be given different ones."
+        )
+    if n_features is not None:
+        if isinstance(n_features, bool) or not isinstance(n_features, numbers.Integral):
+            raise TypeError(f"n_features must be an integer or None, got {n_features!r}.")
+        if not 1 <= n_features <= _syntax.MAX_INDEX + 1:
+            raise ValueError(
+                f"n_features must be from 1 to {_syntax.MAX_INDEX + 1}, got {n_features}."
+            )
+
+    lowest_index = 0 if zero_based else 1
+    X, y, _ = read(path, lowest_index=lowest_index)
+    if n_features is not None:
+        dropped = np.unique(X.indices[(X.indices >= np.int64(n_features)) & (X.data != 0)])
+        if dropped.size:
+            one_based = zero_based and dropped[-1] == n_features and X.indices.min() > 0
+            warnings.warn(
+                f"{path}: ignoring {dropped.size} feature(s) beyond n_features={n_features}, "
+                f"from index {dropped[0] + lowest_index} on."
+                + (" If n_features counts from index 1, pass zero_based=False." * bool(one_based)),
+                stacklevel=2,
+            )
+        X.resize(X.shape[0], n_features)
+    return X, y
+
+
+def read(path: FilePath, *, lowest_index: int = 0, need_labels: bool = True) -> Examples:
+    """Read a whole file. Without `need_labels`, either every row has a label or none has."""
+    sparse = import_extra("scipy.sparse", "sklearn")
+    parts: list[tuple[csr_matrix, np.ndarray]] = []
+    spellings: dict[float, str] = {}
+    labelled = True
+    with contextlib.closing(numbered_rows(path)) as rows:
+        for block in _blocks(rows):
+            labels = [row.split(None, 1)[0] for _, row in block]
+            if not parts:
+                labelled = need_labels or ":" not in labels[0]
+            if not labelled:
+                block = [_with_stand_in_label(path, *row) for row in block]
+            parts.append(_parse(path, block, lowest_index, starts_file=not parts))
+            if labelled:
+                for label in dict.fromkeys(labels):
+                    spellings.setdefault(float(label), label)
+    if not parts:
+        raise ValueError(
+            f"{path}, line 1: the file is empty, or has only comments. It needs rows of "
+            "`label index:value ...`."
+        )
+
+    width = max(X.shape[1] for X, _ in parts)
+    blocks = [
+        sparse.csr_matrix((X.data, X.indices, X.indptr), shape=(X.shape[0], width))
+        for X, _ in parts
+    ]
+    labels_read = np.concatenate([y for _, y in parts])
+    return Examples(sparse.vstack(blocks, format="csr"), labels_read, spellings)
+
+
+def holds_examples(path: FilePath) -> bool:
+    """Whether a file begins as LIBSVM data does: with features among its first rows."""
+    with contextlib.suppress(ValueError, OSError), contextlib.closing(numbered_rows(path)) as rows:
+        for _, row in next(_blocks(rows), []):
+            if not _syntax.is_number(row):
+                return any(map(_syntax.is_pair, row.split(None, 3)[:3]))
+    return False
+
+
+def _blocks(rows: Iterable[tuple[int, str]]) -> Iterator[_Rows]:
+    block: _Rows = []
+    size = 0
+    for row in rows:
+        block.append(row)
+        size += len(row[1])
+        if size >= _BLOCK_CHARACTERS:
+            yield block
+            block, size = [], 0
+    if block:
+        yield block
+
+
+def _with_stand_in_label(path: FilePath, number: int, row: str) -> tuple[int, str]:
+    if _syntax.is_number(row.split(None, 1)[0]):
+        raise ValueError(
+            f"{path}, line {number}: this row has a label and the first has none. Label all rows "
+            "or none."
+        )
+    return number, f"0 {row}"
+
+
+def _parse(
+    path: FilePath, block: _Rows, lowest_index: int, *, starts_file: bool
+) -> tuple["csr_matrix", np.ndarray]:
+    load = import_extra("sklearn.datasets", "sklearn").load_svmlight_file
+    text = "\n".join(row for _, row in block).encode()
+    try:
+        X, y = load(io.BytesIO(text), zero_based=lowest_index == 0)
+    except (ValueError, OverflowError) as error:
+        _check_each_row(path, block, lowest_index, starts_file)
+        raise ValueError(f"{path}, lines {block[0][0]} to {block[-1][0]}: {error}") from error
+    # scikit-learn lets NaN and infinity through, and reads 1_0 as 10.
+    if b"_" in text or not (np.isfinite(X.data).all() and np.isfinite(y).all()):
+        _check_each_row(path, block, lowest_index, starts_file)
+    return X, y
+
+
+def _check_each_row(path: FilePath, block: _Rows, lowest_index: int, starts_file: bool) -> None:
+    for position, (number, row) in enumerate(block):
+        is_first = starts_file and position == 0
+        if cause := _syntax.fault(row, lowest_index=lowest_index, is_first=is_first):
+            raise ValueError(f"{path}, line {number}: {cause}") from None

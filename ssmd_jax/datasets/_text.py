@@ -1,0 +1,70 @@
+"""From the bytes of a file, however it was saved, to its rows as plain text."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import os
+import zlib
+from collections.abc import Callable, Generator
+from typing import Any
+
+FilePath = str | os.PathLike[str]
+
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
+_ARCHIVES = {b"PK\x03\x04": "zip", b"\x28\xb5\x2f\xfd": "Zstandard", b"7z\xbc\xaf": "7z"}
+# What pasting from a document leaves behind. Joined files have byte-order marks in the middle.
+_TYPOGRAPHY = str.maketrans("\N{MINUS SIGN}", "-", "\ufeff\N{ZERO WIDTH SPACE}")
+_DOS_END_OF_FILE = "\x1a"
+
+
+def _encoding(start: bytes) -> str:
+    # The mark of UTF-32 begins with that of UTF-16, so it is tried first.
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    # A file begins with an ASCII character, which in UTF-16 has one zero byte.
+    if start[:2].count(0) == 1:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def numbered_rows(path: FilePath) -> Generator[tuple[int, str], None, None]:
+    """Each line that holds data, without its comment, and its number counted from 1.
+
+    The file is read once and never rewound, so it may be a pipe.
+    """
+    with contextlib.ExitStack() as stack:
+        stream: Any = stack.enter_context(open(path, "rb"))
+        start = stream.peek(8)
+        for signature, kind in _ARCHIVES.items():
+            if start.startswith(signature):
+                raise ValueError(
+                    f"{path} is a {kind} file. Unpack it: only gzip, bzip2 and xz are read as "
+                    "they are."
+                )
+        for signature, decompress in _DECOMPRESSORS.items():
+            if start.startswith(signature):
+                stream = stack.enter_context(decompress(stream))
+        try:
+            # Only comments may be in another code page; elsewhere a replaced byte is an error.
+            text = io.TextIOWrapper(stream, _encoding(stream.peek(4)), errors="replace")
+            for number, line in enumerate(stack.enter_context(text), 1):
+                row = line.partition("#")[0]
+                if not row.isascii():
+                    row = " ".join(row.translate(_TYPOGRAPHY).split())
+                if row := row.strip().rstrip(_DOS_END_OF_FILE).rstrip():
+                    yield number, row
+        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            if getattr(error, "errno", None):  # The system's fault, not the file's.
+                raise
+            raise ValueError(
+                f"{path} is damaged or cut short ({error}). Copy or compress it again."
+            ) from error
