@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssmd_jax import stepsizes
-from ssmd_jax.loops import Bands, Result, summarize, sweep
+from ssmd_jax.loops import Bands, sweep
 from ssmd_jax.paper._problem import TESTS, UtilityProblem
 from ssmd_jax.transforms import ac_sa, dual_averaging, ssmd
+
+GRID_SIZE = 7
 
 Maker = Callable[[UtilityProblem, Any], Any]
 """An optimizer from a problem and a setting. Both are traced, so one compilation serves all."""
@@ -57,8 +59,8 @@ class Case(NamedTuple):
     methods: tuple[Method, ...]
 
 
-def _seven_decades(first: int) -> tuple[float, ...]:
-    return tuple(10.0**power for power in range(first, first + 7))
+def _decades_from(first: int) -> tuple[float, ...]:
+    return tuple(10.0**power for power in range(first, first + GRID_SIZE))
 
 
 def _adagrad_over_the_set(problem: UtilityProblem) -> Any:
@@ -70,7 +72,7 @@ def _adagrad_over_the_start(problem: UtilityProblem) -> Any:
     return stepsizes.adagrad_norm(1 + float(jnp.linalg.norm(problem.start)))
 
 
-TUNED_SSMD = Method("SSMD", _ssmd, grid=_seven_decades(-4))
+TUNED_SSMD = Method("SSMD", _ssmd, grid=_decades_from(-4))
 STRONGLY_CONVEX = Case(
     "strongly_convex",
     strong_convexity=100.0,
@@ -87,8 +89,8 @@ COMPACT = Case(
     num_steps=1000,
     methods=(
         TUNED_SSMD,
-        Method("AC-SA", _ac_sa, grid=_seven_decades(-2)),
-        Method("dual averaging", _dual_averaging, grid=_seven_decades(-2)),
+        Method("AC-SA", _ac_sa, grid=_decades_from(-2)),
+        Method("dual averaging", _dual_averaging, grid=_decades_from(-2)),
         Method("dual averaging at 1", _dual_averaging, lambda _: 1.0),
         Method("adagrad_norm(diameter)", _ssmd_with_rule, _adagrad_over_the_set),
         Method("adagrad_norm(1 + |x0|)", _ssmd_with_rule, _adagrad_over_the_start),
@@ -125,33 +127,38 @@ class Run(NamedTuple):
         return float(self.gaps.mean[-1])
 
 
-def tuning_seeds(num_seeds: int) -> int:
-    """Values a decade apart differ by far more than the noise, so a fifth of the seeds will do."""
-    return math.ceil(num_seeds / 5)
+def seeds_per_lane(num_seeds: int) -> int:
+    """Also the number of tuning seeds: values a decade apart are told apart by few."""
+    return math.ceil(num_seeds / GRID_SIZE)
 
 
-_compile_per_method = functools.partial(jax.jit, static_argnums=0, static_argnames=("size",))
-
-
-@_compile_per_method
-def _curves(
-    make: Maker, problem: UtilityProblem, setting: Any, key: jax.Array, *, size: tuple[int, int]
-) -> Result:
-    options: dict[str, Any] = {"key": key, "num_seeds": size[0], "num_steps": size[1]}
-    optimizer = make(problem, setting)
-    return sweep(problem.loss, problem.start, optimizer, record=problem.objective, **options)
-
-
-@_compile_per_method
-def _final_values(
-    make: Maker, problem: UtilityProblem, grid: jax.Array, key: jax.Array, *, size: tuple[int, int]
+@functools.partial(jax.jit, static_argnames=("make", "num_seeds", "num_steps"))
+def _sweep_lanes(
+    problems: UtilityProblem,
+    settings: Any,
+    keys: jax.Array,
+    *,
+    make: Maker,
+    num_seeds: int,
+    num_steps: int,
 ) -> jax.Array:
-    def mean_value(setting: jax.Array) -> jax.Array:
-        options: dict[str, Any] = {"key": key, "num_seeds": size[0], "num_steps": size[1]}
-        result = sweep(problem.loss, problem.start, make(problem, setting), **options)
-        return jax.vmap(problem.objective)(result.average).mean()
+    """f after each step, with the axes (test, lane, seed, step).
 
-    return jax.vmap(mean_value)(grid)
+    Each lane is a sweep with its own setting and key. To tune, the lanes differ in the setting, and
+    to measure, in the key. Compiling takes longer than running, and this way it is done once.
+    """
+
+    def lane(problem: UtilityProblem, setting: Any, key: jax.Array) -> jax.Array:
+        options: dict[str, Any] = {"key": key, "num_seeds": num_seeds, "num_steps": num_steps}
+        optimizer = make(problem, setting)
+        result = sweep(problem.loss, problem.start, optimizer, record=problem.objective, **options)
+        return result.history
+
+    return jax.vmap(jax.vmap(lane, (None, 0, 0)), (0, 0, None))(problems, settings, keys)
+
+
+def _stack(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.array(leaves, jnp.result_type(float)), *trees)
 
 
 def best_of(method: Method, gaps: np.ndarray) -> float:
@@ -166,32 +173,57 @@ def best_of(method: Method, gaps: np.ndarray) -> float:
     return method.grid[best]
 
 
+def _run_method(
+    case: Case,
+    method: Method,
+    problems: list[UtilityProblem],
+    optima: np.ndarray,
+    num_seeds: int,
+    seed: int,
+) -> Iterator[Run]:
+    keys = jax.random.split(jax.random.key(seed), GRID_SIZE + 1)
+
+    def measure(settings: list[Any], key_of_lane: np.ndarray) -> np.ndarray:
+        values = _sweep_lanes(
+            _stack(problems),
+            _stack([_stack(lanes) for lanes in settings]),
+            keys[key_of_lane],
+            make=method.make,
+            num_seeds=seeds_per_lane(num_seeds),
+            num_steps=case.num_steps,
+        )
+        return np.asarray(values, np.float64) - optima[:, None, None, None]
+
+    if method.setting is None:
+        # The last key is kept for tuning, and gives every value of the grid the same noise.
+        tuning = measure([method.grid] * len(problems), np.full(GRID_SIZE, GRID_SIZE))
+        grid_gaps = tuning[..., -1].mean(axis=-1)
+        settings = [best_of(method, gaps) for gaps in grid_gaps]
+    else:
+        grid_gaps = np.empty((len(problems), 0))
+        settings = [method.setting(problem) for problem in problems]
+    measured = measure([[setting] * GRID_SIZE for setting in settings], np.arange(GRID_SIZE))
+
+    for index, test in enumerate(TESTS):
+        gaps = measured[index].reshape(-1, case.num_steps)[:num_seeds]
+        spread = gaps[:, -1].std(ddof=1) if num_seeds > 1 else math.nan
+        quantiles = np.quantile(gaps, [0.5, 0.1, 0.9], axis=0)
+        yield Run(
+            case,
+            test,
+            method,
+            optimum=float(optima[index]),
+            parameter=float(jax.tree.leaves(settings[index])[0]),
+            gaps=Bands(np.arange(1, case.num_steps + 1), gaps.mean(axis=0), *quantiles),
+            standard_error=float(spread / math.sqrt(num_seeds)),
+            grid_gaps=tuple(grid_gaps[index].tolist()),
+        )
+
+
 def run_experiment(num_seeds: int, seed: int) -> Iterator[Run]:
-    """Every method on every test. All methods see the same noise; tuning sees other noise."""
-    tuning_key, key = jax.random.split(jax.random.key(seed))
+    """Every method on every test. All see the same noise, and tuning sees other noise."""
     for case in CASES:
-        size, tuning_size = (num_seeds, case.num_steps), (tuning_seeds(num_seeds), case.num_steps)
-        for test in TESTS:
-            problem = UtilityProblem(test, strong_convexity=case.strong_convexity)
-            optimum = problem.optimum()
-            for method in case.methods:
-                if method.setting is None:
-                    grid = jnp.array(method.grid)
-                    values = _final_values(method.make, problem, grid, tuning_key, size=tuning_size)
-                    grid_gaps = np.asarray(values, np.float64) - optimum
-                    setting = best_of(method, grid_gaps)
-                else:
-                    setting, grid_gaps = method.setting(problem), np.empty(0)
-                result = _curves(method.make, problem, setting, key, size=size)
-                gaps = np.asarray(result.history, np.float64) - optimum
-                spread = gaps[:, -1].std(ddof=1) if num_seeds > 1 else math.nan
-                yield Run(
-                    case,
-                    test,
-                    method,
-                    optimum,
-                    parameter=float(jax.tree.leaves(setting)[0]),
-                    gaps=summarize(result._replace(history=gaps)),
-                    standard_error=float(spread / math.sqrt(num_seeds)),
-                    grid_gaps=tuple(grid_gaps.tolist()),
-                )
+        problems = [UtilityProblem(test, strong_convexity=case.strong_convexity) for test in TESTS]
+        optima = np.array([problem.optimum() for problem in problems])
+        for method in case.methods:
+            yield from _run_method(case, method, problems, optima, num_seeds, seed)

@@ -46,7 +46,7 @@ def reproduce(
     Args:
         out: A folder, created if need be. It receives utility.png, strongly_convex.png,
             compact.png, curves.csv, final_gaps.csv and tuning.csv, in place of any old ones.
-        num_seeds: The runs of each method on each test. Tuning uses a fifth as many other seeds.
+        num_seeds: The runs of each method on each test. Tuning uses a seventh as many others.
         seed: The source of all the noise.
         progress: Show a progress bar.
     """

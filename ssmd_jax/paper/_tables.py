@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ssmd_jax.paper._experiment import CASES, COMPACT, TUNED_SSMD, Run, tuning_seeds
+from ssmd_jax.paper._experiment import CASES, COMPACT, TUNED_SSMD, Run, seeds_per_lane
 from ssmd_jax.paper._problem import TESTS
 
 Row = dict[str, Any]
@@ -78,7 +78,7 @@ def text_table(runs: list[Run], num_seeds: int) -> str:
             rows.append([method.name, *(_cell(run, runs) for run in own if run.method is method)])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    others = tuning_seeds(num_seeds)
+    others = seeds_per_lane(num_seeds)
     lines += [
         "",
         f"( ) the best scale of {len(TUNED_SSMD.grid)} powers of ten, on {others} other "
