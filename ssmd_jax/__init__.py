@@ -4,7 +4,7 @@
 name.
 """
 
-from ssmd_jax import averaging, bounds, mirrors, penalties, sets, stepsizes
+from ssmd_jax import averaging, bounds, mirrors, penalties, sets, stepsizes, svm
 from ssmd_jax.loops import (
     LoopState,
     Result,
@@ -50,5 +50,6 @@ __all__ = [
     "ssmd",
     "stepsizes",
     "summarize",
+    "svm",
     "sweep",
 ]
