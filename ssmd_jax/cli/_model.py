@@ -1,0 +1,132 @@
+"""A trained model, and its file. docs/cli.md gives the layout."""
+
+import json
+import math
+import zlib
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ssmd_jax.cli._output import replace
+from ssmd_jax.datasets._syntax import MAX_INDEX, is_number
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+_FORMAT = "ssmd-jax-svm"
+_VERSION = 1
+
+
+class Model(NamedTuple):
+    """A linear classifier on the features that occurred in training.
+
+    Two classes share one row of weights, whose positive side is the second label. More have a
+    row each, and the highest score wins.
+    """
+
+    labels: list[str]
+    indices: np.ndarray
+    weights: np.ndarray
+    intercepts: np.ndarray
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The labels as numbers, which is how they are compared."""
+        return np.array([float(label) for label in self.labels])
+
+    def predict(self, X: "csr_matrix") -> np.ndarray:
+        """Each row's position in `labels`. Column `j` of `X` holds index `j`."""
+        scores = take_columns(X, self.indices) @ self.weights.T + self.intercepts
+        return (scores[:, 0] > 0).astype(int) if len(self.labels) == 2 else scores.argmax(axis=1)
+
+
+def used_columns(X: "csr_matrix") -> np.ndarray:
+    return np.unique(X.indices[X.data != 0])
+
+
+def take_columns(X: "csr_matrix", columns: np.ndarray) -> "csr_matrix":
+    """`X[:, columns]` for sorted columns, some perhaps beyond `X`, at no cost in the width."""
+    positions = np.searchsorted(columns, X.indices).clip(max=len(columns) - 1)
+    kept = (columns[positions] == X.indices) & (X.data != 0)
+    starts = np.concatenate([[0], np.cumsum(kept)])[X.indptr]
+    return type(X)((X.data[kept], positions[kept], starts), shape=(X.shape[0], len(columns)))
+
+
+def save(model: Model, path: str) -> None:
+    fields = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "labels": model.labels,
+        "indices": model.indices.tolist(),
+        "weights": model.weights.tolist(),
+        "intercepts": model.intercepts.tolist(),
+        "crc32": _checksum(model),
+    }
+    lines = (f'  "{key}": {json.dumps(value, allow_nan=False)}' for key, value in fields.items())
+    replace(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def load(path: str) -> Model:
+    with open(path, "rb") as file:
+        content = file.read()
+    remedy = "Restore it, or make a new one with `ssmd-jax train FILE --model MODEL`."
+    try:
+        fields = json.loads(content)
+    except (ValueError, RecursionError):
+        if _FORMAT.encode() in content:
+            raise ValueError(f"{path} is damaged: it is cut short or not JSON. {remedy}") from None
+        fields = None
+    if not isinstance(fields, dict) or fields.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not an ssmd-jax model, or is damaged. {remedy}")
+    version = fields.get("version")
+    if isinstance(version, int) and version > _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this ssmd-jax reads up to version "
+            f"{_VERSION}. Upgrade ssmd-jax."
+        )
+    try:
+        return _from_fields(fields)
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: {error}. {remedy}") from None
+
+
+def _from_fields(fields: dict[str, Any]) -> Model:
+    if fields.get("version") != _VERSION:
+        raise ValueError("it has no valid version")
+    labels = fields.get("labels")
+    if not isinstance(labels, list) or len(labels) < 2 or not all(map(_is_label, labels)):
+        raise ValueError("its labels are not two or more numbers in quotes")
+    indices = _array(fields, "indices", "i")
+    in_range = indices.ndim == 1 and indices[0] >= 0 and indices[-1] <= MAX_INDEX
+    if not in_range or (np.diff(indices) <= 0).any():
+        raise ValueError(f"its indices do not rise within 0 to {MAX_INDEX}")
+    weights = _array(fields, "weights", "if").astype(np.float64)
+    intercepts = _array(fields, "intercepts", "if").astype(np.float64)
+    rows = 1 if len(labels) == 2 else len(labels)
+    if weights.shape != (rows, len(indices)) or intercepts.shape != (rows,):
+        raise ValueError("its weights and intercepts do not match its labels and indices")
+    model = Model(labels, indices, weights, intercepts)
+    if fields.get("crc32") != _checksum(model):
+        raise ValueError("its numbers do not match its checksum")
+    return model
+
+
+def _is_label(label: Any) -> bool:
+    return isinstance(label, str) and is_number(label) and math.isfinite(float(label))
+
+
+def _array(fields: dict[str, Any], name: str, kinds: str) -> np.ndarray:
+    try:
+        array = np.array(fields.get(name))
+    except ValueError:
+        raise ValueError(f"its {name} have rows of unequal length") from None
+    if array.dtype.kind not in kinds or not np.isfinite(array).all():
+        raise ValueError(f"its {name} are missing or not valid numbers")
+    return array
+
+
+def _checksum(model: Model) -> int:
+    """Covers the values and not their spelling, so reformatting the JSON does no harm."""
+    # Adding 0.0 clears the sign of a zero, which some JSON writers drop.
+    numbers = np.concatenate([model.indices, model.weights.ravel(), model.intercepts]) + 0.0
+    return zlib.crc32(" ".join(model.labels).encode() + numbers.astype("<f8").tobytes())

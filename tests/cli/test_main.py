@@ -1,0 +1,85 @@
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ssmd_jax
+from tests.helpers import ROOT, python_command
+
+MANUAL = (ROOT / "docs" / "cli.md").read_text(encoding="utf-8")
+
+
+def test_version(run):
+    assert run("--version").out == f"ssmd-jax {ssmd_jax.__version__}\n"
+
+
+@pytest.mark.parametrize("command", ["train", "predict", "paper"])
+def test_the_manual_and_the_help_list_the_same_flags(run, command):
+    def flags(text):
+        return set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", text))
+
+    section = MANUAL.split(f"## `{command} ")[1].split("\n## ")[0]
+    first_cells = " ".join(re.findall(r"^\|(.*?)\|", section, re.MULTILINE))
+    options = run(command, "--help").out.split("options:")[1]
+    assert flags(options) - {"-h", "--help"} == flags(first_cells)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("", "required: {train,predict,paper}"),
+        ("fit", "invalid choice"),
+        ("train --l2 0", "must be a positive number, got '0'"),
+        ("train --tol nan", "must be a positive number"),
+        ("train -c 0,1", "must be a positive number"),
+        ("train -c 1 --l2 1", "not allowed with"),
+        ("train --seed -1", "must be an integer from 0"),
+        ("train --max-iter 1.5", "must be an integer from 1"),
+        ("train --mod m", "unrecognized"),
+        ("train ''", "the name is empty"),
+        ("predict rows.svm", "required: --model"),
+        ("paper", "required: --out"),
+    ],
+)
+def test_a_wrong_command_line_ends_in_one_line(refusal, arguments, cause):
+    assert cause in refusal(*shlex.split(arguments), code=2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "module", "extra"),
+    [
+        ("train", "sklearn", "cli"),
+        ("predict rows --model m", "sklearn", "cli"),
+        ("paper --out results", "matplotlib", "plot"),
+    ],
+)
+def test_a_missing_extra_gives_the_install_command(refusal, monkeypatch, arguments, module, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    assert f'pip install ".[{extra}]"' in refusal(*arguments.split())
+
+
+def test_a_closed_pipe_is_quiet(stored):
+    Path("rows.svm").write_text("1 0:1\n")
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = python_command("-m", "ssmd_jax", "predict", "rows.svm", "--model", stored)
+    with open(writing, "w") as pipe:
+        done = subprocess.run(**command, stdout=pipe, stderr=subprocess.PIPE, timeout=300)
+    assert (done.returncode, done.stderr) == (141, "")
+
+
+def test_paper_passes_its_flags_on_and_prints_the_table(run, reproduce):
+    assert run("paper", "--out", "a/b").out == "table\n"
+    reproduce.assert_called_with("a/b", num_seeds=100, seed=0, progress=False)
+    run("paper", "--out", "a/b", "--seeds", 3, "--seed", 5)
+    reproduce.assert_called_with("a/b", num_seeds=3, seed=5, progress=False)
+
+
+def test_paper_refuses_a_file_for_a_folder(refusal):
+    Path("notes").write_text("kept")
+    assert "notes: Not a directory" in refusal("paper", "--out", "notes")
+    assert Path("notes").read_text() == "kept"
