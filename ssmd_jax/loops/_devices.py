@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.loops._scan import LoopState, Plan, Result, run
@@ -27,7 +27,7 @@ def run_seeds(
 ) -> Result:
     def together(keys: jax.Array, start: Any, args: Any, reports: Any = True) -> Result:
         return jax.vmap(
-            lambda key, start: run(functions, sweep.plan, *start, key, args, reports),
+            lambda key, start: run(functions, sweep.plan, start[0], start[1], key, args, reports),
             in_axes=(0, 0 if sweep.continued else None),
         )(keys, start)
 
@@ -35,18 +35,26 @@ def run_seeds(
     if sweep.mesh is None:
         return together(keys, start, args)
 
-    # Each device runs its own loop, so none waits for another's projection to converge.
-    mesh = Mesh(sweep.mesh.devices.ravel(), ("seeds",), axis_types=(jax.sharding.AxisType.Auto,))
-    spread, shared = PartitionSpec("seeds"), PartitionSpec()
-    padded = -(-sweep.num_seeds // mesh.size) * mesh.size
-    chosen = jnp.arange(padded) % sweep.num_seeds
-    if sweep.continued:
-        start = jax.tree.map(lambda leaf: leaf[chosen], start)
-    result = jax.shard_map(
-        lambda *parts: together(*parts, jax.lax.axis_index("seeds") == 0),
-        mesh=mesh,
-        in_specs=(spread, spread if sweep.continued else shared, shared),
-        out_specs=spread,
-        check_vma=False,
-    )(keys[chosen], start, args)
-    return jax.tree.map(lambda leaf: leaf[: sweep.num_seeds], result)
+    mesh, whole = sweep.mesh, PartitionSpec()
+    share = -(-sweep.num_seeds // mesh.size)
+
+    def on_one_device(keys: jax.Array, start: Any, args: Any) -> Result:
+        """Each device runs its own loop, so none waits for another's projection to converge."""
+        device = jax.lax.axis_index(mesh.axis_names)
+        mine = (device * share + jnp.arange(share, dtype=device.dtype)) % sweep.num_seeds
+        if sweep.continued:
+            start = jax.tree.map(lambda leaf: leaf[mine], start)
+        result = together(keys[mine], start, args, device == 0)
+        # Gathering lets every process read the result, whatever the number of seeds.
+        result = jax.lax.all_gather(result, mesh.axis_names, tiled=True)
+        return jax.tree.map(lambda leaf: leaf[: sweep.num_seeds], result)
+
+    def replicated(leaf: Any) -> Any:
+        """JAX gathers an array by itself only along automatic axes."""
+        explicit = any(jax.typeof(leaf).sharding.spec)
+        return jax.sharding.reshard(leaf, NamedSharding(mesh, whole)) if explicit else leaf
+
+    spread = jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
+    )
+    return spread(*jax.tree.map(replicated, (keys, start, args)))

@@ -103,7 +103,8 @@ def sweep(
 
     Args:
         num_seeds: The number of runs.
-        mesh: Devices to spread the seeds over. Their number need not divide `num_seeds`.
+        mesh: Devices to spread the seeds over. Their number need not divide `num_seeds`. Each
+            device, in every process, ends with the whole result.
         state: The `.state` of an earlier sweep, to continue it. `params` is then its `.params`.
     """
     plan = _plan(optimizer, num_steps, record_every, progress, args)
