@@ -100,7 +100,7 @@ class IterativeSet(Set):
                 moves.append(floats.add_scaled(projected, -1, point))
                 point = projected
             # The point can rest for many sweeps while the corrections change; these moves cannot.
-            residual = floats.safe_divide(vector.norm(moves), size(vector.norm(point), start_size))
+            residual = relative_residual(vector.norm(moves), vector.norm(point), start_size)
             return (point, corrections), residual
 
         zeros = [jax.tree.map(jnp.zeros_like, x) for _ in members]
@@ -108,9 +108,12 @@ class IterativeSet(Set):
         return point, convergence
 
 
-def size(point_norm: jax.Array, start_norm: jax.Array) -> jax.Array:
-    """What a residual is relative to. Rounding at the scale of the input limits the accuracy."""
-    return jnp.maximum(point_norm, start_norm / 8)
+def relative_residual(unmet: jax.Array, point_norm: jax.Array, start_norm: jax.Array) -> jax.Array:
+    """`unmet` over the size of the problem, which is not zero even if both points are the origin.
+
+    Rounding at the scale of the input limits the accuracy, so the start counts too.
+    """
+    return floats.safe_divide(unmet, jnp.maximum(jnp.maximum(point_norm, start_norm / 8), unmet))
 
 
 @jax.jit

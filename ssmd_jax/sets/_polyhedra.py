@@ -9,7 +9,7 @@ import numpy as np
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.sets._affine import LinearSystem, matmul, row_lengths
-from ssmd_jax.sets._iteration import Convergence, IterativeSet, size
+from ssmd_jax.sets._iteration import Convergence, IterativeSet, relative_residual
 from ssmd_jax.sets._section import Section
 
 
@@ -39,7 +39,7 @@ class Polyhedron(LinearSystem, IterativeSet):
             # Restart the momentum whenever it points uphill.
             age = jnp.where(jnp.sum((ahead - new) * (new - multipliers)) > 0, 0, age + 1)
             unmet = jnp.max(jnp.abs(jnp.maximum(excess, -ahead)), initial=0)
-            residual = floats.safe_divide(unmet, size(vector.norm(point), v.norm()))
+            residual = relative_residual(unmet, vector.norm(point), v.norm())
             return (point, new, new + age / (age + 3) * (new - multipliers), age), residual
 
         zero = jnp.zeros_like(offset)
