@@ -51,7 +51,7 @@ class _Entrywise(Value):
     def _is_round(self) -> bool:
         """Whether the quadratic term is the same in every direction."""
         l2 = self._strengths()["l2"]
-        return l2 is None or (jax.tree.structure(l2) == jax.tree.structure(0) and np.ndim(l2) == 0)
+        return l2 is None or (vector.structure(l2) == vector.structure(0) and np.ndim(l2) == 0)
 
     def check(self, constraint: Any) -> None:
         """Raise unless `prox` is exact on `constraint`."""

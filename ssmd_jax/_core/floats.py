@@ -70,6 +70,11 @@ def safe_divide(numerator: Number, denominator: Number) -> jax.Array:
     return jnp.where(zero, 0 * numerator, numerator / jnp.where(zero, 1, denominator))
 
 
+def exp(x: jax.Array) -> jax.Array:
+    """The exponential. XLA's own gives an arbitrary number for a NaN known at compile time."""
+    return jnp.where(jnp.isnan(x), x, jnp.exp(x))
+
+
 def safe_sqrt(square: Number) -> jax.Array:
     """The square root, with derivative zero at zero."""
     zero = square == 0

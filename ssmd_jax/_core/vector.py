@@ -108,7 +108,7 @@ class Vector(Value):
 
     def logsumexp(self) -> jax.Array:
         largest = jax.lax.stop_gradient(self.max())
-        return largest + jnp.log((self - largest).map(jnp.exp).sum())
+        return largest + jnp.log((self - largest).map(floats.exp).sum())
 
     def number(self, name: str, value: Number) -> jax.Array:
         """A scalar, or one number per slice, in the shape that the reductions have."""
@@ -147,16 +147,20 @@ def _check_broadcast(name: str, shape: tuple[int, ...], target: tuple[int, ...])
         )
 
 
+def structure(tree: PyTree) -> Any:
+    """`jax.tree.structure`, whose return type a type checker cannot see into."""
+    return jax.tree.structure(tree)
+
+
 def match(name: str, data: PyTree, x: PyTree) -> list[Any]:
     """One piece of `data` for each leaf of `x`; `data` may be a scalar or any prefix of `x`."""
     try:
-        pieces, prefix = jax.tree.flatten(data)
-        subtrees = prefix.flatten_up_to(x)
+        pieces, subtrees = jax.tree.leaves(data), structure(data).flatten_up_to(x)
         return [p for p, sub in zip(pieces, subtrees, strict=True) for _ in jax.tree.leaves(sub)]
     except ValueError:
         pass
     try:  # Lists may stand for arrays.
-        pieces = jax.tree.structure(x).flatten_up_to(data)
+        pieces = structure(x).flatten_up_to(data)
         for piece in pieces:
             jnp.asarray(piece)
         return pieces

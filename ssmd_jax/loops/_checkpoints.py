@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ssmd_jax._core import checks, floats
+from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.extras import import_extra
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.loops._minimize import minimize, start_state
@@ -70,7 +70,7 @@ def minimize_resumable(
     directory = Path(directory).absolute()
     params = floats.fresh(params)
     state = start_state(optimizer, params, None)
-    leaves, structure = jax.tree.flatten((params, state))
+    leaves, structure = jax.tree.leaves((params, state)), vector.structure((params, state))
     header = _header((params, state), key)
     options = orbax.CheckpointManagerOptions(max_to_keep=2, cleanup_tmp_directories=True)
 

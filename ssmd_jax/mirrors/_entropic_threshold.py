@@ -37,7 +37,7 @@ def shift_to_total(
     def masses(shifted: Vector, floor: Vector | None, cap: Vector | None) -> tuple[jax.Array, ...]:
         """The whole mass, and the part of it that is strictly between the bounds."""
         clipped = shifted.clip(floor, cap)
-        mass = clipped.map(jnp.exp)
+        mass = clipped.map(floats.exp)
         return mass.sum(), clipped.map(jnp.equal, shifted).select(mass, 0).sum()
 
     fixed, fixed_floor, fixed_cap, goal = jax.lax.stop_gradient((dual, floor, cap, total))

@@ -100,7 +100,7 @@ class Entropy(DualMirror):
             floor, cap = self._limits(section, lower, upper, shift)
             # A cap of zero has the logarithm −inf, which no later step could add to.
             dual = v.clip(floor, cap).clip(float(jnp.finfo(v.dtype).min) / 4, None)
-            point = (dual.map(jnp.exp) - shift).clip(0, None).clip(lower, upper)
+            point = (dual.map(floats.exp) - shift).clip(0, None).clip(lower, upper)
             if floor is not None:  # An entry on its lower bound is exactly there.
                 point = (v <= floor).select(0 if lower is None else lower.clip(0, None), point)
             points.append(point)

@@ -16,7 +16,7 @@ from ssmd_jax.sets._spectral import blocks, from_blocks, map_eigenvalues, symmet
 
 
 def _softmax(values: Vector, trace: jax.Array) -> Vector:
-    weights = (values - jax.lax.stop_gradient(values.max())).map(jnp.exp)
+    weights = (values - jax.lax.stop_gradient(values.max())).map(floats.exp)
     return weights * (trace / weights.sum())
 
 

@@ -58,7 +58,7 @@ class Quadratic(BuiltinMirror):
     diagonal: bool | None = field(default=None, kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        shape = getattr(self.metric, "shape", ())
+        shape: tuple[int, ...] = getattr(self.metric, "shape", ())
         square = len(shape) == 2 and shape[0] == shape[1]
         if self.diagonal is None:
             object.__setattr__(self, "diagonal", not square)

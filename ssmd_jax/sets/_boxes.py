@@ -7,7 +7,7 @@ import numpy as np
 
 from ssmd_jax._core import checks
 from ssmd_jax._core.value import STATIC, Number, PyTree
-from ssmd_jax._core.vector import Axis
+from ssmd_jax._core.vector import Axis, structure
 from ssmd_jax.sets._section import Section, SectionSet, check_order
 
 
@@ -17,7 +17,7 @@ def _check_bounds(lower: PyTree, upper: PyTree) -> None:
     if not checks.is_readable(lower, upper):
         return
     lowers, uppers = jax.tree.leaves(lower), jax.tree.leaves(upper)
-    if jax.tree.structure(lower) == jax.tree.structure(upper):
+    if structure(lower) == structure(upper):
         pairs = list(zip(lowers, uppers, strict=True))
     else:  # The rest is checked when the params show how the two line up.
         pairs = [(a, b) for a in lowers for b in uppers if 1 in (len(lowers), len(uppers))]

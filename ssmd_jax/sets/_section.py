@@ -52,6 +52,8 @@ class Section(Set):
         """The nearest point, in a diagonal `metric` if one is given."""
 
         def nearest(v: Vector, lower: Any, upper: Any, weights: Any, metric: Any) -> Vector:
+            if lower is not None and upper is not None and not checks.is_readable(self):
+                v = (lower > upper).select(jnp.nan, v)  # Traced bounds cannot raise.
             if self.total is None:
                 return v.clip(lower, upper)
             direction = weights
@@ -115,7 +117,7 @@ class Section(Set):
         if not shapes or not checks.is_readable(self):
             return
 
-        def per_leaf(given: tuple[PyTree, ...], pick: Any, default: float) -> list[np.ndarray]:
+        def per_leaf(given: tuple[PyTree, ...], pick: Any, default: Any) -> list[Any]:
             columns = [vector.match("A bound", item, x) for item in given]
             return [
                 functools.reduce(pick, [np.asarray(c[i], float) for c in columns], default)
@@ -131,7 +133,7 @@ class Section(Set):
         weights = per_leaf(() if self.weights is None else (self.weights,), np.multiply, 1.0)
         columns = zip(shapes, lowers, uppers, weights, strict=True)
         reaches = [_reach(self.axis, *column) for column in columns]
-        for least, most in [sum(reaches)] if self.axis is None else reaches:
+        for least, most in [np.sum(reaches, axis=0)] if self.axis is None else reaches:
             total = np.asarray(self.total, float)
             least, most, total = np.broadcast_arrays(least, most, total)
             slack = 4 * np.finfo(floats.work_dtype(x)).eps * np.abs(total)
@@ -158,8 +160,9 @@ def _reach(axis: Axis, shape: tuple[int, ...], lower: Any, upper: Any, weights: 
     """The least and the greatest <weights, z> over a box, on the host."""
     ends = [weights * np.where(weights == 0, 0, bound) for bound in (lower, upper)]
     extremes = np.minimum(*ends), np.maximum(*ends)
-    if axis is None and np.ndim(extremes[0]) == 0 and math.prod(shape):
-        return np.array(extremes) * math.prod(shape)
+    count: int = math.prod(shape)
+    if axis is None and np.ndim(extremes[0]) == 0 and count:
+        return np.array(extremes) * count
     return np.array([np.broadcast_to(end, shape).sum(axis) for end in extremes])
 
 

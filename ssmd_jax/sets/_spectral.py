@@ -128,7 +128,7 @@ class Spectraplex(Set):
 
 
 def _map_singular_values(function: Any, matrices: list[jax.Array]) -> list[jax.Array]:
-    parts = [jnp.linalg.svd(matrix, full_matrices=False) for matrix in matrices]
+    parts: list[Any] = [jnp.linalg.svd(matrix, full_matrices=False) for matrix in matrices]
     new = function(join([part.S for part in parts])).leaves
     return [matmul(p.U * s[None, :], p.Vh) for p, s in zip(parts, new, strict=True)]
 

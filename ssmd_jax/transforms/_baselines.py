@@ -23,7 +23,7 @@ class AcSaState(NamedTuple):
         average: The output x^ag.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     centre: PyTree
     dual: PyTree
     missed: jax.Array | None
@@ -112,7 +112,7 @@ class DualAveragingState(NamedTuple):
         average: The output, the mean of the iterates.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     beta: jax.Array
     beta_error: jax.Array
     start: PyTree

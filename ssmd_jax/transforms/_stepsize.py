@@ -20,7 +20,7 @@ class StepsizeState(NamedTuple):
         memory: What an adaptive rule remembers, else None.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     stepsize: jax.Array
     memory: PyTree
 
