@@ -1,0 +1,110 @@
+"""What several test modules share."""
+
+import contextlib
+import functools
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+
+ROOT = Path(__file__).parent.parent
+
+
+@functools.cache
+def _quick_options():
+    """Those of XLA's shortcuts that this release knows."""
+    known = {}
+    for option in ({"xla_backend_optimization_level": 0}, {"xla_cpu_use_fusion_emitters": False}):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x + 1).lower(0).compile(option)
+            known |= option
+    return known
+
+
+def quick_jit(function, **options):
+    """`jax.jit` for a tiny program: it compiles sooner and runs slower. It cannot be nested."""
+    return jax.jit(function, compiler_options=_quick_options(), **options)
+
+
+def apply(optimizer, params, gradients, state=None):
+    """The params and the state after the given gradients."""
+
+    @jax.jit
+    def step(params, state, gradient):
+        updates, state = optimizer.update(gradient, state, params)
+        return optax.apply_updates(params, updates), state
+
+    state = optimizer.init(params) if state is None else state
+    for gradient in np.asarray(gradients) if isinstance(gradients, jax.Array) else gradients:
+        params, state = step(params, state, gradient)
+    return params, state
+
+
+def assert_differentiable(function, at=0.0, step=1e-6):
+    """Forward and reverse mode of a scalar function agree with a central difference."""
+
+    @quick_jit
+    def evaluate(t):
+        value, forward = jax.linearize(function, t)
+        return value, forward(1.0), jax.linear_transpose(forward, t)(1.0)[0]
+
+    below, here, above = (jax.device_get(evaluate(np.float64(at + d))) for d in (-step, 0, step))
+    difference = (above[0] - below[0]) / (2 * step)
+    np.testing.assert_allclose(here[1:], difference, rtol=1e-5, atol=1e-7)
+
+
+def solve(objective, constraints):
+    """Minimise a cvxpy expression as accurately as Clarabel can, and return the value."""
+    import cvxpy as cp
+
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It may stop just short of these tolerances.
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    assert problem.status.startswith("optimal")
+    return problem.value
+
+
+def capped_simplex(v, total, upper):
+    """The paper's projection by bisection, in NumPy."""
+    low, high = 0.0, max(v.max(), 0.0)
+    if np.clip(v, 0, upper).sum() <= total:
+        return np.clip(v, 0, upper)
+    for _ in range(80):
+        middle = (low + high) / 2
+        low, high = (middle, high) if np.clip(v - middle, 0, upper).sum() > total else (low, middle)
+    return np.clip(v - high, 0, upper)
+
+
+@contextlib.contextmanager
+def count_compilations():
+    """A list that grows by one for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def python_command(*arguments, **environment):
+    """The keyword arguments that start a new interpreter on this checkout."""
+    env = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
+    return {"args": [sys.executable, *map(str, arguments)], "env": env, "text": True}
+
+
+def run_python(*arguments, cwd=None, **environment):
+    command = python_command(*arguments, **environment)
+    done = subprocess.run(**command, cwd=cwd, capture_output=True, timeout=400)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout

@@ -1,0 +1,91 @@
+"""Measurements on four CPU devices, printed as JSON for `test_devices`.
+
+The number of devices is fixed when JAX starts, so this runs in a process of its own.
+"""
+
+import json
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import ssmd_jax as sj
+from ssmd_jax import mirrors, sets
+from tests.helpers import quick_jit
+
+POINT = np.linspace(0.01, 1, 16, dtype=np.float32)
+
+
+def loss(x, key, target):
+    return jnp.sum((x - target + jax.random.normal(key, x.shape)) ** 2)
+
+
+def distance(a, b):
+    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    return max(float(np.abs(np.asarray(x) - np.asarray(y)).max()) for x, y in pairs)
+
+
+def sweeps(line, square):
+    """The distance of each sweep on a mesh from the same sweep on one device."""
+    optimizer = sj.ssmd(sj.stepsizes.tseng(2.0), constraint=sets.Box(0.0, 0.8))
+
+    def run(seeds, steps, start=POINT, target=POINT, **options):
+        def sweep(start, target, state):
+            settings = {"num_seeds": seeds, "num_steps": steps, "record": jnp.sum, **options}
+            key = jax.random.key(0)
+            return sj.sweep(
+                loss, start, optimizer, key=key, args=(target,), state=state, **settings
+            )
+
+        state = options.pop("state", None)
+        return quick_jit(sweep)(start, target, state)
+
+    six, half = run(6, 8), run(6, 4, mesh=line)
+    rest = run(6, 4, half.params, state=half.state, mesh=line)
+    with jax.set_mesh(square):
+        target = jax.device_put(POINT, NamedSharding(square, PartitionSpec("a")))
+        explicit = run(6, 8, target=target, mesh=square)
+    return {
+        "continued": distance((rest.average, rest.state), (six.average, six.state)),
+        "explicit": distance(explicit, six),
+        "fewer seeds than devices": distance(run(1, 8, mesh=line), run(1, 8)),
+    }
+
+
+def one_step(optimizer, mesh):
+    """What a step on sharded params communicates, and how it differs from one on one device."""
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    x = jax.device_put(POINT, sharding)
+    state = optimizer.init(x)
+    update = quick_jit(optimizer.update)
+    compiled = update.lower(x, state, x).compile()
+    stepped = compiled(x, state, x)
+    arrays = [leaf for leaf in jax.tree.leaves((state, stepped)) if leaf.ndim]
+    return {
+        "sharded": [leaf.sharding.is_equivalent_to(sharding, 1) for leaf in arrays],
+        "collectives": sorted(
+            set(re.findall(r" ((?:all|collective)-[a-z-]+)\(", compiled.as_text()))
+        ),
+        "distance": distance(stepped, update(POINT, jax.device_get(state), POINT)),
+    }
+
+
+def main():
+    jax.config.update("jax_num_cpu_devices", 4)
+    line = jax.make_mesh((4,), ("a",), axis_types=(AxisType.Auto,))
+    square = jax.make_mesh((2, 2), ("a", "b"), axis_types=(AxisType.Explicit,) * 2)
+    section = sets.BoxSection(0.0, 0.5, 1 + POINT, 2.0)
+    capped = sets.CappedSimplex(1.0, 0.08)
+    steps = {
+        "simplex": one_step(sj.ssmd(0.1, constraint=sets.Simplex()), square),
+        "section": one_step(sj.dual_averaging(constraint=section), line),
+        "l1": one_step(sj.ssmd(sj.stepsizes.dog(), constraint=sets.L1Ball(1.0)), line),
+        "entropy": one_step(sj.ac_sa(scale=1.0, constraint=capped, mirror=mirrors.Entropy()), line),
+    }
+    print(json.dumps({"sweeps": sweeps(line, square), "steps": steps}))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,94 @@
+"""Runs that are saved by one process and taken up by another."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+
+import ssmd_jax as sj
+from tests.helpers import python_command
+
+KEY = jax.random.key(5)
+START = {"w": np.full(3, 0.25, np.float32), "b": np.float32(0.25)}
+OPTIMIZER = sj.ssmd(sj.stepsizes.dog(), constraint=sj.sets.Simplex(), mirror=sj.mirrors.Entropy())
+EVERY = 3
+
+
+def loss(params, key):
+    return jnp.sum((params["w"] - jax.random.normal(key, (3,))) ** 2) + params["b"]
+
+
+def resumable(directory, num_steps, params=START, optimizer=OPTIMIZER, key=KEY):
+    options = {"key": key, "num_steps": num_steps, "directory": directory, "save_every": EVERY}
+    return sj.minimize_resumable(loss, params, optimizer, **options)
+
+
+def saved_steps(directory):
+    return sorted(int(path.name) for path in directory.glob("*") if path.name.isdigit())
+
+
+def save_three_steps_then_run_for_ever(folder):
+    result = sj.minimize(loss, START, OPTIMIZER, key=KEY, num_steps=3)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "three", {"params": result.params, "state": result.state})
+    resumable(folder / "run", 10**9)
+
+
+@pytest.fixture(scope="module")
+def killed(tmp_path_factory):
+    """The folder of a process that was killed in the middle of its saving."""
+    folder = tmp_path_factory.mktemp("killed")
+    with subprocess.Popen(**python_command("-m", __name__, folder)) as process:
+        try:
+            while max(saved_steps(folder / "run"), default=0) < 3 * EVERY:
+                assert process.poll() is None, "The run ended by itself."
+                time.sleep(0.02)
+        finally:
+            process.kill()
+    return folder
+
+
+def test_three_steps_restored_in_a_new_process_and_three_more_are_six(killed):
+    six = sj.minimize(loss, START, OPTIMIZER, key=KEY, num_steps=6)
+    with ocp.StandardCheckpointer() as checkpointer:
+        saved = checkpointer.restore(killed / "three", {"params": six.params, "state": six.state})
+    rest = sj.minimize(loss, saved["params"], OPTIMIZER, key=KEY, num_steps=3, state=saved["state"])
+    chex.assert_trees_all_equal(rest, six)
+
+
+def test_a_killed_run_ends_bit_for_bit_as_an_uninterrupted_one(killed):
+    steps = saved_steps(killed / "run")[-1] + 2 * EVERY
+    # A run that began again from this other start would end elsewhere.
+    restarted = resumable(killed / "run", steps, jax.tree.map(np.ones_like, START))
+    whole = sj.minimize(loss, START, OPTIMIZER, key=KEY, num_steps=steps)
+    chex.assert_trees_all_equal(restarted, whole)
+    assert saved_steps(killed / "run") == [steps - EVERY, steps]
+
+
+def test_a_checkpoint_of_another_run_or_release_is_refused(tmp_path):
+    result = resumable(tmp_path, EVERY)
+    chex.assert_trees_all_equal(resumable(tmp_path, EVERY), result)
+    with pytest.raises(ValueError, match="past num_steps=2"):
+        resumable(tmp_path, 2)
+    with pytest.raises(ValueError, match="another key"):
+        resumable(tmp_path, 9, key=jax.random.key(6))
+    with pytest.raises(ValueError, match="another optimizer"):
+        resumable(tmp_path, 9, optimizer=sj.ssmd(0.1))
+    path = tmp_path / str(EVERY) / "header" / "metadata"
+    header = json.loads(path.read_text())
+    assert (sorted(header), header["format_version"]) == (["format_version", "key", "leaves"], 1)
+    path.write_text(json.dumps({**header, "format_version": 2}))
+    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        resumable(tmp_path, 9)
+
+
+if __name__ == "__main__":
+    save_three_steps_then_run_for_ever(Path(sys.argv[1]))

@@ -1,0 +1,30 @@
+"""Several devices in one process. `test_examples` runs two processes."""
+
+import json
+
+import pytest
+
+from tests.helpers import run_python
+
+STEPS = ["simplex", "section", "l1", "entropy"]
+
+
+@pytest.fixture(scope="module")
+def measured():
+    return json.loads(run_python("-m", "tests.loops.on_devices"))
+
+
+@pytest.mark.parametrize("case", ["continued", "explicit", "fewer seeds than devices"])
+def test_a_sweep_on_a_mesh_equals_that_on_one_device(measured, case):
+    assert measured["sweeps"][case] <= 2e-6
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_the_state_follows_the_sharding_of_the_params(measured, name):
+    assert set(measured["steps"][name]["sharded"]) == {True}
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_threshold_needs_reductions_only(measured, name):
+    assert measured["steps"][name]["collectives"] == ["all-reduce"]
+    assert measured["steps"][name]["distance"] <= 2e-6

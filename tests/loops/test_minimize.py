@@ -1,0 +1,181 @@
+import gc
+import weakref
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import ssmd_jax as sj
+from ssmd_jax import sets, stepsizes
+from tests.helpers import assert_differentiable, count_compilations
+
+KEY, START, TARGET = (
+    jax.random.key(3),
+    np.zeros(3, np.float32),
+    np.array([1.0, 0.4, -1], np.float32),
+)
+OPTIMIZER = sj.ssmd(stepsizes.tseng(2.0), constraint=sets.Box(0.0, 0.9))
+
+
+def loss(x, key, target=TARGET):
+    return jnp.sum((x - target + jax.random.normal(key, (3,))) ** 2)
+
+
+def identity(x):
+    return x
+
+
+def test_minimize_is_the_plain_loop_and_records_the_average():
+    x, state, averages = START, OPTIMIZER.init(START), []
+    for k in range(7):
+        updates, state = OPTIMIZER.update(jax.grad(loss)(x, jax.random.fold_in(KEY, k)), state, x)
+        x = optax.apply_updates(x, updates)
+        averages.append(sj.averaged_params(state))
+    result = sj.minimize(
+        loss, START, OPTIMIZER, key=KEY, num_steps=7, record=identity, record_every=3
+    )
+    assert_allclose([result.params, result.average], [x, averages[-1]], atol=1e-6)
+    assert_allclose(result.history, [averages[2], averages[5]], atol=1e-6)
+    assert result.steps.tolist() == [3, 6]
+
+
+@pytest.mark.parametrize("seeds", [{}, {"num_seeds": 3}])
+def test_a_continued_run_equals_the_uninterrupted_one(seeds):
+    run = sj.sweep if seeds else sj.minimize
+    whole = run(loss, START, OPTIMIZER, key=KEY, num_steps=150, **seeds)
+    half = run(loss, START, OPTIMIZER, key=KEY, num_steps=75, **seeds)
+    rest = run(loss, half.params, OPTIMIZER, key=KEY, num_steps=75, state=half.state, **seeds)
+    chex.assert_trees_all_equal(rest, whole)
+
+
+def test_each_seed_of_a_sweep_is_a_run_with_its_own_key():
+    options = {"num_steps": 20, "record": jnp.sum, "record_every": 5, "args": (2 * TARGET,)}
+    swept = sj.sweep(loss, START, OPTIMIZER, key=KEY, num_seeds=3, **options)
+    for i, key in enumerate(jax.random.split(KEY, 3)):
+        solo = sj.minimize(loss, START, OPTIMIZER, key=key, **options)
+        chex.assert_trees_all_close(jax.tree.map(lambda leaf, i=i: leaf[i], swept), solo, atol=1e-6)
+
+
+def test_a_grid_is_vmap_around_sweep_and_leaks_no_tracer():
+    def averages(scale):
+        optimizer = sj.ssmd(stepsizes.inverse_sqrt(scale), constraint=sets.Simplex())
+        return sj.sweep(loss, START, optimizer, key=KEY, num_seeds=2, num_steps=9).average
+
+    with jax.checking_leaks():
+        grid = jax.jit(jax.vmap(averages))(jnp.array([0.1, 1.0]))
+    solo = jax.jit(averages)
+    assert_allclose(grid, [solo(0.1), solo(1.0)], atol=1e-6)
+
+
+@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs(), optax.polyak_sgd()])
+def test_any_optax_optimizer_runs_and_its_average_is_the_last_iterate(optimizer):
+    def exact(x, key):
+        return jnp.sum((x - TARGET) ** 2)
+
+    result = sj.minimize(exact, START, optimizer, key=jax.random.PRNGKey(0), num_steps=200)
+    assert_allclose(result.average, TARGET, atol=1e-3)
+    assert (result.average == result.params).all()
+
+
+def test_a_stepsize_can_be_tuned_by_gradient(x64):
+    def outcome(scale):
+        optimizer = sj.ssmd(stepsizes.inverse_sqrt(scale), constraint=sets.CappedSimplex(1.0, 0.9))
+        result = sj.minimize(loss, np.zeros(3), optimizer, key=KEY, num_steps=80)
+        return jnp.sum((result.average - TARGET) ** 2)
+
+    assert_differentiable(outcome, at=0.1, step=1e-7)
+
+
+def test_a_second_call_compiles_nothing_and_keeps_no_function_alive():
+    def own(x, key, target):
+        return loss(x, key, target)
+
+    other = jax.random.key(4)
+    with count_compilations() as first:
+        sj.minimize(own, START, OPTIMIZER, key=KEY, num_steps=5, args=(TARGET,))
+    with count_compilations() as second:
+        sj.minimize(own, START + 1, OPTIMIZER, key=other, num_steps=5, args=(-TARGET,))
+    assert first
+    assert not second
+    reference = weakref.ref(own)
+    del own
+    gc.collect()
+    assert reference() is None
+
+
+def test_memory_does_not_grow_with_the_number_of_steps():
+    def memory(steps):
+        def run(key):
+            return sj.minimize(
+                loss,
+                START,
+                OPTIMIZER,
+                key=key,
+                num_steps=steps,
+                record=identity,
+                record_every=steps // 10,
+            )
+
+        return jax.jit(run).lower(KEY).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(10**8) == memory(100)
+
+
+def test_progress_shows_a_bar_and_is_absent_when_off(capsys):
+    def run(progress):
+        return sj.sweep(
+            loss, START, OPTIMIZER, key=KEY, num_seeds=2, num_steps=250, progress=progress
+        )
+
+    assert "callback" not in str(jax.make_jaxpr(lambda: run(False))())
+    for _ in range(2):
+        jax.block_until_ready(run(True))
+        jax.effects_barrier()
+        assert "250/250" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"num_steps": 1e3}, "num_steps must be an integer, got 1000.0"),
+        ({"num_steps": -1}, "num_steps must be from 0"),
+        ({"record_every": 0}, "record_every must be from 1"),
+        ({"args": TARGET}, r"args=\(data,\)"),
+        ({"state": ()}, "state of an earlier Result"),
+        ({"num_seeds": 0}, "num_seeds must be from 1"),
+        ({"mesh": 2}, "jax.sharding.Mesh"),
+    ],
+)
+def test_mistakes_name_their_cause(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        sj.sweep(loss, START, OPTIMIZER, **{"key": KEY, "num_steps": 1, "num_seeds": 1, **options})
+
+
+def test_bands_and_their_plot():
+    import matplotlib.pyplot as plt
+
+    def record(x):
+        return {"error": jnp.sum((x - TARGET) ** 2), "point": x}
+
+    result = sj.sweep(loss, START, OPTIMIZER, key=KEY, num_seeds=5, num_steps=6, record=record)
+    bands = sj.summarize(result, quantiles=(0, 1))
+    errors = np.asarray(result.history["error"])
+    expected = [
+        np.arange(1, 7),
+        errors.mean(0),
+        np.sort(errors, 0)[2],
+        errors.min(0),
+        errors.max(0),
+    ]
+    assert_allclose(bands["error"], expected, rtol=1e-6)
+    mean, bound = sj.plot_convergence(bands["error"], optimum=1.0, bound=lambda k: 9 / k).lines
+    plt.close("all")
+    assert_allclose([mean.get_ydata(), bound.get_ydata()], [expected[1] - 1, 9 / expected[0]], 1e-5)
+    with pytest.raises(ValueError, match="one recorded scalar"):
+        sj.plot_convergence(bands["point"])
+    with pytest.raises(ValueError, match="record="):
+        sj.summarize(result._replace(history=None))

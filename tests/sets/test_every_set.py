@@ -1,0 +1,123 @@
+"""Properties that every set has, checked against cvxpy."""
+
+import functools
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from ssmd_jax import sets
+from tests.helpers import assert_differentiable, quick_jit, solve
+from tests.sets.catalogue import CASES
+
+UNBOUNDED = {"orthant", "halfspace", "hyperplane", "affine", "psd"}
+NO_MINIMIZER = UNBOUNDED | {"custom", "dykstra", "polyhedron", "transport"}
+
+
+# The set is an argument, so its numbers are traced.
+_project = quick_jit(lambda constraint, x: constraint.project(x))
+
+
+def projection(name):
+    return lambda x: np.asarray(_project(CASES[name].set, x))
+
+
+@functools.cache
+def membership(name):
+    return quick_jit(CASES[name].set.contains)
+
+
+def test_the_catalogue_has_every_set():
+    covered = {type(case.set).__name__ for case in CASES.values()}
+    assert covered == set(sets.__all__) - {"Convergence", "ConvexSet"}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_projection_agrees_with_cvxpy(name, x64, request):
+    if name != "custom":  # It runs optax's own code, which mixes dtypes.
+        request.getfixturevalue("strict")
+    case, rng = CASES[name], np.random.default_rng(1)
+    for spread in (0.1, 1.0, 5.0):
+        x, z = spread * rng.normal(size=case.shape), cp.Variable(case.shape)
+        solve(cp.sum_squares(z - x), case.constraints(z))
+        np.testing.assert_allclose(projection(name)(x), z.value, atol=2e-5)
+
+
+@pytest.mark.parametrize("name", CASES)
+@given(draw=st.data())
+def test_projection_is_feasible_idempotent_and_obtuse(name, draw):
+    case, project = CASES[name], projection(name)
+    points = arrays(np.float32, case.shape, elements=st.floats(-4, 4, width=32))
+    x, other = draw.draw(points), draw.draw(points)
+    p, q = project(x), project(other)
+    slack = 1e-3 if case.iterative else 2e-5
+    z = cp.Variable(case.shape, value=p.astype(float))
+    assert max(np.max(limit.violation()) for limit in case.constraints(z)) <= slack
+    np.testing.assert_allclose(project(p), p, atol=slack)
+    assert np.vdot(x - p, q - p) <= 10 * slack
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_contains_tells_inside_from_outside(name):
+    case = CASES[name]
+    x = -9 + np.random.default_rng(2).normal(size=case.shape).astype(np.float32)
+    x = -x if name in ("halfspace", "box and halfspace") else x
+    inside = projection(name)(x / 9)
+    contains = membership(name)
+    assert contains(inside)
+    assert not contains(x)
+    assert not contains(inside * jnp.nan)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "custom"])
+def test_nan_comes_out_and_infinity_ends(name):
+    case = CASES[name]
+    x = np.ones(case.shape, np.float32)
+    x.flat[1] = np.nan
+    assert np.isnan(projection(name)(x)).any()
+    if name != "nuclear":  # LAPACK's SVD is not ours to hand an infinity to.
+        x.flat[1] = np.inf
+        z = projection(name)(x)
+        assert not np.isfinite(z).all() or membership(name)(z)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name not in NO_MINIMIZER])
+def test_linear_minimizer_and_diameter(name, x64, strict):
+    case, rng = CASES[name], np.random.default_rng(3)
+    minimizer, corners = quick_jit(case.set.linear_minimizer), []
+    for cost in (c := rng.normal(size=case.shape), -c, np.round(c), 0 * c):
+        z = cp.Variable(case.shape)
+        best = solve(cp.sum(cp.multiply(cost, z)), case.constraints(z))
+        z.value = np.asarray(minimizer(cost))
+        assert max(np.max(limit.violation()) for limit in case.constraints(z)) <= 1e-9
+        assert np.vdot(cost, z.value) == pytest.approx(best, abs=1e-6)
+        corners.append(z.value)
+    span = np.linalg.norm(corners[0] - corners[1])
+    assert span * (1 - 1e-9) <= float(quick_jit(case.set.diameter)(c)) <= 2.5 * span
+
+
+@pytest.mark.parametrize("name", sorted(UNBOUNDED))
+def test_unbounded_sets_say_so(name):
+    like = jnp.ones(CASES[name].shape)
+    assert CASES[name].set.diameter(like) == jnp.inf
+    with pytest.raises(ValueError, match="linear minimiser"):
+        CASES[name].set.linear_minimizer(like)
+
+
+@pytest.mark.parametrize("name", [n for n, c in CASES.items() if not c.iterative])
+def test_derivatives_in_the_point_and_the_set_match_differences(name, x64):
+    case, rng = CASES[name], np.random.default_rng(4)
+    primals = jax.tree.map(np.asarray, (case.set, rng.normal(size=case.shape)))
+    tangents = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape), primals)
+    probe = rng.normal(size=case.shape)
+
+    def along(t):
+        moved, x = jax.tree.map(lambda p, d: p + t * d, primals, tangents)
+        return jnp.vdot(probe, moved.project(x))
+
+    assert_differentiable(along)
