@@ -51,7 +51,8 @@ def train(arguments: argparse.Namespace) -> None:
             f"warning: --tol {report['tol']:g} was missed: the certified gap is "
             f"{report['relative_gap']:.2e} of the objective. "
             + ("Leave out --no-finish, raise" if arguments.no_finish else "Raise")
-            + f" --max-iter, {'lower -c' if arguments.c else 'raise --l2'} or scale the features."
+            + " --max-iter or --tol, scale the features, or use a "
+            + ("smaller -c." if arguments.c else "larger --l2.")
         )
 
 
@@ -110,7 +111,7 @@ def _fit(examples: Examples, arguments: argparse.Namespace) -> tuple[Model, dict
         classifier.fit(X, y)
     seconds = time.perf_counter() - start
 
-    weights, intercepts = classifier.coef_, classifier.intercept_
+    weights, intercepts = np.asarray(classifier.coef_), np.asarray(classifier.intercept_)
     objective, gap = float(classifier.objective_), float(classifier.dual_gap_)
     if not all(np.isfinite(part).all() for part in (weights, intercepts, objective, gap)):
         raise ValueError("the fit overflowed. Bring the features and the penalty nearer to 1.")
