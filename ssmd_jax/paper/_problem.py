@@ -29,7 +29,10 @@ TESTS = {1: (10.0, 0.0), 2: (100.0, 0.0), 3: (10.0, 1.0), 4: (100.0, 10.0)}
 
 def utility(t: Number) -> jax.Array:
     """φ(t) for one number t."""
-    return jnp.max(floats.real(_INTERCEPTS) + floats.real(_SLOPES) * t)
+    # The derivative of `jnp.max` looks for the entry that equals the maximum. If the compiler
+    # rounds the two differently it finds none, and gives NaN.
+    piece = jnp.sum(t > floats.real(KINKS))
+    return floats.real(_INTERCEPTS)[piece] + floats.real(_SLOPES)[piece] * t
 
 
 def _expected_utility(mean: jax.Array, deviation: jax.Array) -> jax.Array:
