@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core import checks, floats
 from ssmd_jax._core.extras import import_extra
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.loops._minimize import minimize, start_state
@@ -27,6 +27,16 @@ def _header(tree: PyTree, key: jax.Array) -> dict[str, Any]:
             for path, leaf in jax.tree.leaves_with_path(tree)
         ],
     }
+
+
+def _stored(tree: PyTree) -> list[jax.Array]:
+    """The leaves that go in the file. Orbax refuses an array with no entries."""
+    return [leaf for leaf in jax.tree.leaves(tree) if leaf.size]
+
+
+def _restored(stored: list[jax.Array], like: PyTree) -> PyTree:
+    remaining = iter(stored)
+    return jax.tree.map(lambda leaf: next(remaining) if leaf.size else leaf, like)
 
 
 def _check_header(saved: dict[str, Any], header: dict[str, Any], directory: Path) -> None:
@@ -70,7 +80,6 @@ def minimize_resumable(
     directory = Path(directory).absolute()
     params = floats.fresh(params)
     state = start_state(optimizer, params, None)
-    leaves, structure = jax.tree.leaves((params, state)), vector.structure((params, state))
     header = _header((params, state), key)
     options = orbax.CheckpointManagerOptions(max_to_keep=2, cleanup_tmp_directories=True)
 
@@ -86,8 +95,10 @@ def minimize_resumable(
                 done, args=orbax.args.Composite(header=orbax.args.JsonRestore())
             )
             _check_header(saved.header, header, directory)
-            wanted = orbax.args.Composite(leaves=orbax.args.StandardRestore(leaves))
-            params, state = structure.unflatten(manager.restore(done, args=wanted).leaves)
+            wanted = orbax.args.Composite(
+                leaves=orbax.args.StandardRestore(_stored((params, state)))
+            )
+            params, state = _restored(manager.restore(done, args=wanted).leaves, (params, state))
         while True:
             steps = min(save_every - done % save_every, num_steps - done)
             result = minimize(
@@ -97,7 +108,7 @@ def minimize_resumable(
             if steps:
                 items = orbax.args.Composite(
                     header=orbax.args.JsonSave(header),
-                    leaves=orbax.args.StandardSave(jax.tree.leaves((params, state))),
+                    leaves=orbax.args.StandardSave(_stored((params, state))),
                 )
                 manager.save(done, args=items)
             if done == num_steps:
