@@ -34,12 +34,12 @@ def quick_jit(function, **options):
 def apply(optimizer, params, gradients, state=None):
     """The params and the state after the given gradients."""
 
-    @jax.jit
+    @quick_jit
     def step(params, state, gradient):
         updates, state = optimizer.update(gradient, state, params)
         return optax.apply_updates(params, updates), state
 
-    state = optimizer.init(params) if state is None else state
+    state = quick_jit(optimizer.init)(params) if state is None else state
     for gradient in np.asarray(gradients) if isinstance(gradients, jax.Array) else gradients:
         params, state = step(params, state, gradient)
     return params, state

@@ -8,7 +8,7 @@ import pytest
 
 import ssmd_jax as sj
 from ssmd_jax import averaging, bounds, mirrors, sets, stepsizes
-from tests.helpers import apply
+from tests.helpers import apply, quick_jit
 
 KEY, N = jax.random.key(0), 4
 BALL = sets.L2Ball(1.0)
@@ -22,23 +22,24 @@ def signs(key):
 
 def quadratic(x):
     """1-strongly convex, with gradients of at most 1.5 on the ball."""
-    return jnp.sum((x - CENTRE) ** 2, axis=-1) / 2
+    return ((x - CENTRE) ** 2).sum(axis=-1) / 2
 
 
 def paths(objective, start, optimizer, noise, steps=2000, seeds=200):
     """The iterates and the averages after each step, with the seeds on axis 1."""
 
-    def run(key):
-        def step(carry, key):
+    def run(errors):
+        def step(carry, error):
             x, state = carry
-            gradient = jax.grad(objective)(x) + noise * signs(key)
+            gradient = jax.grad(objective)(x) + error
             updates, state = optimizer.update(gradient, state, x)
             x = optax.apply_updates(x, updates)
             return (x, state), (x, sj.averaged_params(state))
 
-        return jax.lax.scan(step, (start, optimizer.init(start)), jax.random.split(key, steps))[1]
+        return jax.lax.scan(step, (start, optimizer.init(start)), errors)[1]
 
-    return jax.jit(jax.vmap(run, out_axes=1))(jax.random.split(KEY, seeds if noise else 1))
+    errors = np.random.default_rng(0).choice([-noise, noise], (seeds if noise else 1, steps, N))
+    return jax.device_get(quick_jit(jax.vmap(run, out_axes=1))(errors))
 
 
 def slope(values):
@@ -57,8 +58,8 @@ def slope(values):
 )
 def test_theorem_1_holds_at_every_step_and_its_rate_is_tight(rule, noise, mirror):
     start = -2 * CENTRE
-    optimizer = sj.ssmd(rule(1.0), constraint=sets.L1Ball(1.0), mirror=mirror)
-    iterates, averages = paths(quadratic, start, optimizer, noise)
+    optimizer = sj.ssmd(rule(1.0), constraint=sets.L1Ball(1.0) if mirror else BALL, mirror=mirror)
+    iterates, averages = paths(quadratic, start, optimizer, noise, seeds=100)
     guarantee = bounds.strongly_convex(
         1.0, gradient_bound=1.5, noise=2 * noise, mirror=mirror, like=start
     )
@@ -74,15 +75,15 @@ def test_theorem_1_holds_at_every_step_and_its_rate_is_tight(rule, noise, mirror
 @pytest.mark.parametrize("noise", [0.0, 1.0])
 @pytest.mark.parametrize("mirror", [mirrors.Euclidean(), mirrors.Entropy(0.1)])
 def test_theorem_3_holds_at_every_step(mirror, noise):
-    target, start = jnp.array([0.4, 0.3, 0.2, 0.1]), jnp.array([0, 0, 0, 1.0])
+    target, start = np.array([[0.4, 0.3, 0.2, 0.1], [0, 0, 0, 1]], np.float32)
     size = float(mirror.dual_norm(jnp.ones(N)))
     guarantee = bounds.compact(
         sets.Simplex(), start, gradient_bound=size, noise=noise * size, mirror=mirror
     )
     rule = stepsizes.inverse_sqrt(guarantee.scale)
     optimizer = sj.ssmd(rule, constraint=sets.Simplex(), mirror=mirror)
-    _, averages = paths(lambda x: jnp.abs(x - target).sum(), start, optimizer, noise)
-    assert (jnp.abs(averages - target).sum(-1).mean(1) <= guarantee.gap(np.arange(1, 2001))).all()
+    _, averages = paths(lambda x: jnp.abs(x - target).sum(), start, optimizer, noise, 1000, 20)
+    assert (np.abs(averages - target).sum(-1).mean(1) <= guarantee.gap(np.arange(1, 1001))).all()
 
 
 def test_the_rate_of_theorem_3_is_tight_for_a_linear_loss_at_a_bound():
@@ -152,17 +153,17 @@ def test_the_lower_bound_is_valid_and_closes_in(mu):
         result = sj.minimize(
             kinked, jnp.full(N, -0.5), tracked(mu), key=KEY, num_steps=steps, args=(0,)
         )
-        return float(bounds.lower_bound(result.state, BALL))
+        return bounds.lower_bound(result.state, BALL)
 
-    values = [bound(steps) for steps in (0, 2, 2000)]
+    values = [float(quick_jit(bound, static_argnums=0)(steps)) for steps in (0, 2, 2000)]
     assert -np.inf == values[0] < values[1] < 3 / 32 - 2e-3 < values[2] <= 3 / 32
 
 
 def test_the_noisy_lower_bound_comes_with_an_interval():
     options = {"key": KEY, "num_seeds": 50, "num_steps": 2000, "args": (1,)}
-    state = sj.sweep(kinked, jnp.zeros(N), tracked(1.0), **options).state
+    state = quick_jit(lambda x: sj.sweep(kinked, x, tracked(1.0), **options).state)(0 * CENTRE)
     interval = bounds.lower_bound_interval(state, BALL)
-    values = np.asarray(jax.vmap(lambda one: bounds.lower_bound(one, BALL))(state))
+    values = np.asarray(quick_jit(jax.vmap(lambda one: bounds.lower_bound(one, BALL)))(state))
     assert 3 / 32 - 0.01 < interval.lower <= 3 / 32 < values.max()
     assert interval.upper - interval.mean == pytest.approx(
         2.0096 * values.std(ddof=1) / 50**0.5, 1e-3

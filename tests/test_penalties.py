@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import ssmd_jax as sj
 from ssmd_jax import penalties, sets
-from tests.helpers import quick_jit, solve
+from tests.helpers import assert_differentiable, quick_jit, solve
 from tests.sets.catalogue import CASES, Case
 
 EACH = np.array([0.0, 0.2, 1.0, 0.4, 3.0, 0.1])
@@ -45,6 +45,16 @@ def test_prox_and_value_agree_with_cvxpy(name, where, x64, strict):
         point, value = both(x, z.value)
         assert_allclose(point, z.value, atol=2e-5)
         assert float(value) == pytest.approx(expression(z).value)
+
+
+@pytest.mark.parametrize(("name", "where"), [("uneven net", "simplex"), ("group", "orthant")])
+def test_prox_differentiates_in_the_point_and_the_stepsize(name, where, x64):
+    x, direction, probe = np.random.default_rng(1).normal(size=(3, 2, 6))
+
+    def along(t):
+        return jnp.vdot(probe, PENALTIES[name][0].prox(x + t * direction, 0.2 + t, SETS[where].set))
+
+    assert_differentiable(along)
 
 
 def test_the_iterate_has_the_lasso_zeros_exactly():

@@ -15,11 +15,13 @@ from tests.helpers import apply
 
 
 def nesterov_recursion(steps):
-    alpha, alphas = 1.0, np.empty(steps)
-    for k in range(steps):
-        alphas[k] = alpha
-        alpha = (math.sqrt(alpha**4 + 4 * alpha**2) - alpha**2) / 2
-    return alphas
+    """The paper's recursion, step by step in float64."""
+
+    def advance(alpha, _):
+        return (jnp.sqrt(alpha**4 + 4 * alpha**2) - alpha**2) / 2, alpha
+
+    with jax.enable_x64(True):
+        return np.asarray(jax.lax.scan(advance, np.float64(1), length=steps)[1])
 
 
 def test_step_1_starts_at_one_not_at_the_printed_two():

@@ -47,10 +47,11 @@ def sweeps(line, square):
     with jax.set_mesh(square):
         target = jax.device_put(POINT, NamedSharding(square, PartitionSpec("a")))
         explicit = run(6, 8, target=target, mesh=square)
+    first = jax.tree.map(lambda leaf: leaf[:1], jax.device_get(six))  # Its key is the same.
     return {
         "continued": distance((rest.average, rest.state), (six.average, six.state)),
         "explicit": distance(explicit, six),
-        "fewer seeds than devices": distance(run(1, 8, mesh=line), run(1, 8)),
+        "fewer seeds than devices": distance(run(1, 8, mesh=line), first),
     }
 
 

@@ -73,9 +73,14 @@ def test_a_killed_run_ends_bit_for_bit_as_an_uninterrupted_one(killed):
     assert saved_steps(killed / "run") == [steps - EVERY, steps]
 
 
+def test_leaves_without_entries_are_kept(tmp_path):
+    start, optimizer = {**START, "empty": np.zeros((0, 2), np.float32)}, sj.ssmd(0.1)
+    saved = resumable(tmp_path, EVERY, start, optimizer)
+    chex.assert_trees_all_equal(resumable(tmp_path, EVERY, start, optimizer), saved)
+
+
 def test_a_checkpoint_of_another_run_or_release_is_refused(tmp_path):
-    result = resumable(tmp_path, EVERY)
-    chex.assert_trees_all_equal(resumable(tmp_path, EVERY), result)
+    resumable(tmp_path, EVERY)
     with pytest.raises(ValueError, match="past num_steps=2"):
         resumable(tmp_path, 2)
     with pytest.raises(ValueError, match="another key"):

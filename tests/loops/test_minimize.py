@@ -1,3 +1,4 @@
+import functools
 import gc
 import weakref
 
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import ssmd_jax as sj
 from ssmd_jax import sets, stepsizes
-from tests.helpers import assert_differentiable, count_compilations
+from tests.helpers import assert_differentiable, count_compilations, quick_jit
 
 KEY, START, TARGET = (
     jax.random.key(3),
@@ -25,14 +26,20 @@ def loss(x, key, target=TARGET):
     return jnp.sum((x - target + jax.random.normal(key, (3,))) ** 2)
 
 
+def quickly(loop, *arguments, **options):
+    return quick_jit(lambda: loop(*arguments, **options))()
+
+
 def identity(x):
     return x
 
 
 def test_minimize_is_the_plain_loop_and_records_the_average():
     x, state, averages = START, OPTIMIZER.init(START), []
+    gradient = quick_jit(lambda x, k: jax.grad(loss)(x, jax.random.fold_in(KEY, k)))
+    update = quick_jit(OPTIMIZER.update)
     for k in range(7):
-        updates, state = OPTIMIZER.update(jax.grad(loss)(x, jax.random.fold_in(KEY, k)), state, x)
+        updates, state = update(gradient(x, k), state, x)
         x = optax.apply_updates(x, updates)
         averages.append(sj.averaged_params(state))
     result = sj.minimize(
@@ -45,7 +52,7 @@ def test_minimize_is_the_plain_loop_and_records_the_average():
 
 @pytest.mark.parametrize("seeds", [{}, {"num_seeds": 3}])
 def test_a_continued_run_equals_the_uninterrupted_one(seeds):
-    run = sj.sweep if seeds else sj.minimize
+    run = functools.partial(quickly, sj.sweep) if seeds else sj.minimize
     whole = run(loss, START, OPTIMIZER, key=KEY, num_steps=150, **seeds)
     half = run(loss, START, OPTIMIZER, key=KEY, num_steps=75, **seeds)
     rest = run(loss, half.params, OPTIMIZER, key=KEY, num_steps=75, state=half.state, **seeds)
@@ -54,20 +61,22 @@ def test_a_continued_run_equals_the_uninterrupted_one(seeds):
 
 def test_each_seed_of_a_sweep_is_a_run_with_its_own_key():
     options = {"num_steps": 20, "record": jnp.sum, "record_every": 5, "args": (2 * TARGET,)}
-    swept = sj.sweep(loss, START, OPTIMIZER, key=KEY, num_seeds=3, **options)
+    swept = quickly(sj.sweep, loss, START, OPTIMIZER, key=KEY, num_seeds=3, **options)
+    run = quick_jit(lambda key: sj.minimize(loss, START, OPTIMIZER, key=key, **options))
+    swept = jax.device_get(swept)
     for i, key in enumerate(jax.random.split(KEY, 3)):
-        solo = sj.minimize(loss, START, OPTIMIZER, key=key, **options)
+        solo = run(key)
         chex.assert_trees_all_close(jax.tree.map(lambda leaf, i=i: leaf[i], swept), solo, atol=1e-6)
 
 
 def test_a_grid_is_vmap_around_sweep_and_leaks_no_tracer():
     def averages(scale):
-        optimizer = sj.ssmd(stepsizes.inverse_sqrt(scale), constraint=sets.Simplex())
+        optimizer = sj.ssmd(stepsizes.inverse_sqrt(scale), constraint=sets.NonNegative())
         return sj.sweep(loss, START, optimizer, key=KEY, num_seeds=2, num_steps=9).average
 
     with jax.checking_leaks():
-        grid = jax.jit(jax.vmap(averages))(jnp.array([0.1, 1.0]))
-    solo = jax.jit(averages)
+        grid = quick_jit(jax.vmap(averages))(jnp.array([0.1, 1.0]))
+    solo = quick_jit(averages)
     assert_allclose(grid, [solo(0.1), solo(1.0)], atol=1e-6)
 
 
@@ -76,7 +85,7 @@ def test_any_optax_optimizer_runs_and_its_average_is_the_last_iterate(optimizer)
     def exact(x, key):
         return jnp.sum((x - TARGET) ** 2)
 
-    result = sj.minimize(exact, START, optimizer, key=jax.random.PRNGKey(0), num_steps=200)
+    result = quickly(sj.minimize, exact, START, optimizer, key=jax.random.PRNGKey(0), num_steps=200)
     assert_allclose(result.average, TARGET, atol=1e-3)
     assert (result.average == result.params).all()
 
@@ -120,7 +129,7 @@ def test_memory_does_not_grow_with_the_number_of_steps():
                 record_every=steps // 10,
             )
 
-        return jax.jit(run).lower(KEY).compile().memory_analysis().temp_size_in_bytes
+        return quick_jit(run).lower(KEY).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(10**8) == memory(100)
 
@@ -161,7 +170,9 @@ def test_bands_and_their_plot():
     def record(x):
         return {"error": jnp.sum((x - TARGET) ** 2), "point": x}
 
-    result = sj.sweep(loss, START, OPTIMIZER, key=KEY, num_seeds=5, num_steps=6, record=record)
+    result = quickly(
+        sj.sweep, loss, START, OPTIMIZER, key=KEY, num_seeds=5, num_steps=6, record=record
+    )
     bands = sj.summarize(result, quantiles=(0, 1))
     errors = np.asarray(result.history["error"])
     expected = [

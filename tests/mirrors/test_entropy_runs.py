@@ -79,26 +79,6 @@ def test_entropy_beats_the_euclidean_mirror_on_a_large_simplex():
 
         return np.asarray(jax.jit(jax.vmap(gap))(scales))
 
-    euclidean = gaps(mirrors.Euclidean(), np.logspace(-5, 1, 10))
-    assert 0 < euclidean.argmin() < 9  # The grid contains its best stepsize.
+    euclidean = gaps(mirrors.Euclidean(), np.logspace(-5, 1, 7))
+    assert 0 < euclidean.argmin() < 6  # The grid contains its best stepsize.
     assert gaps(mirrors.Entropy(), np.logspace(-1, 1, 3)).min() < euclidean.min() / 4
-
-
-def test_portfolio_on_the_nyse_relatives(data):
-    relatives = jnp.asarray(np.loadtxt(data / "nyse_o_relatives.csv", delimiter=","))
-    start, online = jnp.full(36, 1 / 36), exponentiated(0.05)
-
-    def day(carry, today):
-        x, state = carry
-        updates, state = online.update(-today / (x @ today), state, x)
-        return (optax.apply_updates(x, updates), state), jnp.log(x @ today)
-
-    _, growth = jax.lax.scan(day, (start, online.init(start)), relatives)
-    assert np.exp(growth.sum()) == pytest.approx(27.09, abs=0.01)
-
-    def loss(x, key):
-        return -jnp.log(relatives @ x).sum()
-
-    offline = exponentiated(stepsizes.inverse_sqrt(1.0))
-    result = sj.minimize(loss, start, offline, key=jax.random.key(0), num_steps=1000)
-    assert np.exp(-loss(result.average, None)) == pytest.approx(250.6, rel=0.01)

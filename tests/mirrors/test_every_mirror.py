@@ -90,6 +90,16 @@ def test_steps_differentiate_in_the_update_and_the_mirror(name, where, x64):
     assert_differentiable(along)
 
 
+def test_the_matrix_entropy_step_differentiates(x64):
+    root, update, probe = np.random.default_rng(1).normal(size=(3, 3, 3))
+
+    def along(t):
+        x, spectraplex = root @ root.T + t * np.eye(3), sets.Spectraplex(2 + t)
+        return jnp.vdot(probe, mirrors.MatrixEntropy().step(x, t * update, spectraplex))
+
+    assert_differentiable(along)
+
+
 @pytest.mark.parametrize("name", MIRRORS)
 def test_distance_is_that_of_the_potential(name, x64):
     x, z = np.random.default_rng(2).uniform(0.1, 1, (2, 6))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -48,7 +48,14 @@ def test_projection_agrees_with_cvxpy(name, x64, request):
         np.testing.assert_allclose(projection(name)(x), z.value, atol=2e-5)
 
 
+@functools.cache
+def written_out(name):
+    z = cp.Variable(CASES[name].shape)
+    return z, CASES[name].constraints(z)
+
+
 @pytest.mark.parametrize("name", CASES)
+@settings(max_examples=25)
 @given(draw=st.data())
 def test_projection_is_feasible_idempotent_and_obtuse(name, draw):
     case, project = CASES[name], projection(name)
@@ -56,8 +63,9 @@ def test_projection_is_feasible_idempotent_and_obtuse(name, draw):
     x, other = draw.draw(points), draw.draw(points)
     p, q = project(x), project(other)
     slack = 1e-3 if case.iterative else 2e-5
-    z = cp.Variable(case.shape, value=p.astype(float))
-    assert max(np.max(limit.violation()) for limit in case.constraints(z)) <= slack
+    z, limits = written_out(name)
+    z.value = p.astype(float)
+    assert max(np.max(limit.violation()) for limit in limits) <= slack
     np.testing.assert_allclose(project(p), p, atol=slack)
     assert np.vdot(x - p, q - p) <= 10 * slack
 

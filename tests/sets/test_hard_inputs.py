@@ -46,7 +46,8 @@ def test_known_projections(constraint, x, expected):
 def test_caps_that_add_up_to_the_total_only_to_rounding_are_not_empty(n):
     """In float32 these caps add up to a little more, and a little less, than 1."""
     z = sets.CappedSimplex(1.0, 1 / n, exact=True).project(np.arange(n, dtype=np.float32))
-    assert np.abs(np.asarray(z, float) - 1 / n).sum() <= 3 * np.finfo(np.float32).eps
+    rounding_of_the_sum = n**0.5 * np.finfo(np.float32).eps
+    assert np.abs(np.asarray(z, float) - 1 / n).sum() <= rounding_of_the_sum
 
 
 @given(
@@ -136,9 +137,10 @@ def test_an_empty_set_with_traced_numbers_gives_nan():
 def test_a_missed_tolerance_is_reported_under_jit_and_warns_outside():
     x = jnp.arange(9.0).reshape(3, 3) ** 2 / 50
     hurried = sets.Transport(np.ones(3), np.ones(3), max_iterations=1)
-    assert not quick_jit(hurried.solve)(x)[1].converged
-    assert quick_jit(sets.Transport(np.ones(3), np.ones(3)).solve)(x)[1].converged
-    loose = sets.Intersection(sets.L2Ball(1.0), sets.L1Ball(9.0), max_iterations=1)
+    solve = quick_jit(lambda plan: plan.solve(x)[1].converged)
+    assert not solve(hurried)
+    assert solve(sets.Transport(np.ones(3), np.ones(3)))
+    loose = sets.Intersection(sets.L2Ball(1.0), sets.LinfBall(9.0), max_iterations=1)
     with pytest.warns(RuntimeWarning, match="max_iterations"):
         loose.project(x)
 

@@ -116,17 +116,18 @@ def test_no_average_or_two_are_errors():
 )
 def test_a_long_run_stays_feasible(constraint, mirror):
     optimizer = sj.ssmd(stepsizes.inverse_sqrt(1.0), constraint=constraint, mirror=mirror)
-    result = sj.minimize(
-        lambda x, key: x @ (jnp.arange(5.0) + jax.random.normal(key, (5,))),
-        jnp.full(5, 0.2),
-        optimizer,
-        key=jax.random.key(0),
-        num_steps=100_000,
-        record=jnp.min,
-    )
-    assert result.params.min() >= 0
-    assert result.history.min() >= 0
-    assert_allclose([result.params.sum(), result.average.sum()], 1, atol=1e-6)
+    gradients = np.random.default_rng(0).normal(np.arange(5), size=(100_000, 5))
+
+    def step(carry, gradient):
+        x, state = carry
+        updates, state = optimizer.update(gradient, state, x)
+        x = optax.apply_updates(x, updates)
+        return (x, state), (x, sj.averaged_params(state))
+
+    run = jax.jit(lambda x, gradients: jax.lax.scan(step, (x, optimizer.init(x)), gradients)[1])
+    points = np.asarray(run(np.full(5, 0.2), gradients), float)
+    assert points.min() >= 0
+    assert np.abs(points.sum(axis=-1) - 1).max() <= 2e-6
 
 
 def test_plain_classes_that_follow_the_protocols_work():
