@@ -27,7 +27,6 @@ class Certificate(NamedTuple):
     dual: jax.Array  # the feasible β behind `lower`
     pull: jax.Array  # Σ c·β·y·x
     margins: jax.Array  # y(<x, w> + b)
-    hinge: jax.Array  # the second term of P(model)
 
 
 def _feasible(rows: Rows, problem: Problem, dual: jax.Array) -> jax.Array:
@@ -74,4 +73,4 @@ def certify(
     spread = (_UNIT * (along_column + 8) + imbalance) * jnp.sqrt(rows.sum(mix**2))
     squares = ((jnp.abs(pull) + spread[:, None] * reach[None]) ** 2).sum(-1)
     lower = rows.sum(weights * dual) * (1 - 2 * sums) - squares / (2 * l2) * (1 + 2 * sums)
-    return Certificate(upper, stretch, lower, dual, pull, margins, hinge)
+    return Certificate(upper, stretch, lower, dual, pull, margins)

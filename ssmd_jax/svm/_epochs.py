@@ -31,7 +31,6 @@ class Walk(NamedTuple):
     steps: jax.Array
     broken: jax.Array  # for each row, the weighted count of visits on which it broke its margin
     visits: jax.Array  # the weighted count of all its visits
-    losses: jax.Array  # the hinge terms met on the way, added up by their place in the batch
 
     def average(self) -> Model:
         total = self.weight_total
@@ -59,8 +58,7 @@ def start_walk(rows: Rows, point: Model, policy: Policy) -> Walk:
     lanes, steps = len(point.coef), jnp.zeros((), int)
     weight = policy.weight(steps, lanes)
     broken = jnp.zeros((lanes, rows.shape.capacity), jnp.float32)
-    losses = jnp.zeros((lanes, rows.shape.batch))
-    return Walk(point, _scaled(weight, point), weight, steps, broken, jnp.zeros(lanes), losses)
+    return Walk(point, _scaled(weight, point), weight, steps, broken, jnp.zeros(lanes))
 
 
 def batch_order(seed: jax.Array, epoch: Any, batches: Any) -> Callable[[Any], jax.Array]:
@@ -80,12 +78,9 @@ def _visit(
     """Record a batch's margins, and return c·y for the rows that break theirs."""
     size = scores.shape[-1]
     signed = window(problem.signed, start, size)
-    hinge = jnp.abs(signed) - signed * scores
-    counted = window(walk.broken, start, size) + (hinge > 0) * credit[:, None].astype(jnp.float32)
-    walk = walk._replace(
-        broken=put(walk.broken, start, counted), losses=walk.losses + jnp.maximum(hinge, 0)
-    )
-    return walk, jnp.where(hinge > 0, signed, 0)
+    broke = jnp.abs(signed) > signed * scores
+    counted = window(walk.broken, start, size) + broke * credit[:, None].astype(jnp.float32)
+    return walk._replace(broken=put(walk.broken, start, counted)), jnp.where(broke, signed, 0)
 
 
 def _record(walk: Walk, point: Model, steps: jax.Array, weight: jax.Array) -> Walk:

@@ -23,6 +23,7 @@ from ssmd_jax.svm._rows import Rows
 _FIRST_SHARPNESS = 15.0
 _GROWTH = 3.0
 _LAST_SHARPNESS = 1e8
+_SOLVED = 0.1
 _SEARCH_STEPS = 60
 
 
@@ -112,7 +113,7 @@ def finishing_step(
     rounding = rows.sum(weights * (jnp.maximum(1 - margins, 0) - dual * (1 - margins)))
     scale = rows.sum(weights * dual)
     gain = length * (descent * move).sum(-1) / 2
-    solved = gain <= 0.1 * jnp.minimum(rounding, 0.1 * scale)
+    solved = gain <= _SOLVED * jnp.minimum(rounding, 0.1 * scale)
     renew = moving[:, 0] & solved & (rounding > allowed_gap / 2) & (scale > 0)
     anchor = jnp.where(renew[:, None], dual, finish.anchor)
     level = jnp.where(renew, jnp.minimum(finish.level * _GROWTH, _LAST_SHARPNESS), finish.level)

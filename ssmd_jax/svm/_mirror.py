@@ -63,6 +63,10 @@ class Frame(NamedTuple):
     def mirror(self) -> mirrors.Quadratic:
         return mirrors.Quadratic(Model(self.metric, 1.0), diagonal=True)  # type: ignore[arg-type]
 
+    def inner(self, a: Model, b: Model) -> jax.Array:
+        """aᵀHb in each lane."""
+        return (a.coef * self.metric * b.coef).sum(-1) + a.intercept * b.intercept
+
     def rotate(self, vectors: jax.Array) -> jax.Array:
         return vectors if self.basis is None else matmul(vectors, self.basis)
 

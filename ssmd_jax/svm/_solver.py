@@ -5,7 +5,6 @@ show progress, be interrupted, and leave uncompiled what it does not need. On tr
 loop is a `while_loop`. A lane's course does not depend on the other lanes.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,9 +14,10 @@ import numpy as np
 from jax import lax
 
 from ssmd_jax import averaging, stepsizes
-from ssmd_jax._core import checks
+from ssmd_jax._core import checks, floats
 from ssmd_jax.svm import _mirror
 from ssmd_jax.svm._certificate import certify
+from ssmd_jax.svm._compile import phase
 from ssmd_jax.svm._epochs import Policy, Walk, run_epochs, start_walk
 from ssmd_jax.svm._finish import Finish, finishing_step, start_finish
 from ssmd_jax.svm._problem import Model, Problem, per_lane
@@ -26,6 +26,7 @@ from ssmd_jax.svm._rows import Rows, blocks
 _STAGE_STEPS = 50  # the fewest steps in a stage, unless that takes more than
 _STAGE_EPOCHS = 16
 _STAGE_GROWTH = 0.3  # a stage's epochs over those before it
+_STEADY_DRIFT = 0.1  # a stage that drifts more gets a longer step, and one that drifts less a shorter
 _SLOW = 0.1  # SSMD hands over to the finishing pass once a stage gains less than this share
 _MOST_STAGES = 6
 
@@ -70,16 +71,15 @@ class Seen(NamedTuple):
 
     margins: jax.Array
     pull: jax.Array
-    hinge: jax.Array
-    gain: jax.Array  # the fall in the objective
-    slow: jax.Array
+    better: jax.Array  # whether the objective fell
+    slow: jax.Array  # whether it is time for the finishing pass
 
 
 class Course(NamedTuple):
     """Where the stages of SSMD stand."""
 
     stepsize: jax.Array
-    mean_loss: jax.Array  # of the iterates of the last stage
+    drift: jax.Array  # how far the last stage's iterate ran ahead of its average
     stages: jax.Array
     epochs: jax.Array
     walk: Walk | None  # kept by the plain method, which never restarts
@@ -112,7 +112,7 @@ def _trivial_answer(rows: Rows, problem: Problem, reach: jax.Array) -> tuple[jax
     return lone * jnp.sign(present[0] - present[1]) + 0 * objective, objective
 
 
-@functools.partial(jax.jit, static_argnames="plain")
+@phase("plain")
 def _prepare(rows: Rows, problem: Problem, start: Model, plain: bool) -> Any:
     moments = _mirror.measure(rows, problem.fit_intercept)
     trivial = _trivial_answer(rows, problem, moments.reach)
@@ -124,7 +124,7 @@ def _prepare(rows: Rows, problem: Problem, start: Model, plain: bool) -> Any:
     return moments, trivial, frame, first_stepsize(batch, row_length), None
 
 
-@jax.jit
+@phase()
 def _judge(
     rows: Rows, problem: Problem, reach: Any, limits: Limits, slack: Any, best: Best, trial: Trial
 ) -> tuple[Best, Seen]:
@@ -136,41 +136,40 @@ def _judge(
     dual, lower = per_lane(trial.active & tighter, (proof.dual, proof.lower), best[2:4])
     epochs = best.epochs + trial.active * trial.epochs
     still_open = (upper - lower > limits.tol * upper) & (epochs < limits.max_epochs)
-    gain = best.upper - upper
-    slow = (better & (gain < _SLOW * upper)) | (2 * epochs >= limits.max_epochs)
-    seen = Seen(proof.margins, proof.pull, proof.hinge, gain, slow)
+    slow = (jnp.abs(best.upper - proof.upper) < _SLOW * upper) & (best.epochs > 0)
+    seen = Seen(proof.margins, proof.pull, better, slow | (2 * epochs >= limits.max_epochs))
     return Best(model, upper, dual, lower, epochs, still_open), seen
 
 
-@jax.jit
+@phase()
 def _stage(
     rows: Rows, problem: Problem, frame: Any, limits: Limits, course: Course, *latest: Any
 ) -> tuple[Course, Trial]:
-    model, active, hinge, gain = latest
+    model, active, better = latest
     fewest = jnp.minimum(-(-_STAGE_STEPS // blocks(rows.count, rows.shape.batch)), _STAGE_EPOCHS)
     epochs = jnp.maximum(fewest, (_STAGE_GROWTH * course.epochs.astype(float)).astype(jnp.int32))
     epochs = jnp.minimum(epochs, limits.max_epochs - course.epochs)
-    stepsize = course.stepsize
+    stepsize, origin = course.stepsize, frame.enter(model)
     if course.walk is None:
-        # The iterates lose this much to their own average. It falls in step with the stepsize.
-        noise = course.mean_loss - hinge
-        change = jnp.where(noise > 0, jnp.clip(gain / noise, 0.5, 2.0), 1.0)
-        change = jnp.where(gain > 0, change, 0.35)
+        change = jnp.where(better, jnp.clip(course.drift / _STEADY_DRIFT, 0.5, 2.0), 0.4)
         stepsize = jnp.where(course.stages == 0, stepsize, stepsize * change)
         stepsize = jnp.minimum(stepsize, frame.metric.min(-1) / problem.l2)
         policy = constant_policy(stepsize)
-        walk = start_walk(rows, frame.enter(model), policy)
+        walk = start_walk(rows, origin, policy)
     else:
         policy, walk = _plain_policy(problem.l2), course.walk
     span = course.epochs, course.epochs + epochs
     walk = run_epochs(rows, problem, frame, policy, walk, limits.seed, span)
-    mean_loss = rows.sum(walk.losses) / epochs.astype(float)
+    # This is 1 while the iterates travel in a line, and 0 once they only jitter about a point.
+    came = jax.tree.map(jnp.subtract, walk.average(), origin)
+    ahead = jax.tree.map(jnp.subtract, walk.point, walk.average())
+    drift = floats.safe_divide(frame.inner(ahead, came), frame.inner(came, came))
     kept = None if course.walk is None else walk
-    course = Course(stepsize, mean_loss, course.stages + 1, span[1], kept)
+    course = Course(stepsize, drift, course.stages + 1, span[1], kept)
     return course, Trial(frame.leave(walk.average()), walk.dual(), active, epochs)
 
 
-@jax.jit
+@phase()
 def _step(
     rows: Rows, problem: Problem, moments: Any, limits: Limits, best: Best, *latest: Any
 ) -> Finish:
@@ -230,7 +229,7 @@ def solve(
 
     def stage(state: Any) -> Any:
         active, best, seen, course = state
-        latest = best.model, active, seen.hinge, seen.gain
+        latest = best.model, active, seen.better
         course, trial = _stage(rows, problem, frame, limits, course, *latest)
         best, seen = judge(best, trial)
         active = xp.asarray(active) & xp.asarray(best.open)
@@ -247,7 +246,7 @@ def solve(
     # β = 0 proves that min P ≥ 0.
     model, upper = origin._replace(intercept=trivial[0]), xp.asarray(trivial[1])
     best = Best(model, upper, no_dual, zero, np.zeros(lanes, np.int32), upper > 0)
-    seen = Seen(no_dual, origin.coef, zero, zero, ~every)
+    seen = Seen(no_dual, origin.coef, every, ~every)
     if start is not None and start_dual is None:
         best, seen = judge(best, Trial(start, no_dual, every, no_epochs))
     if start_dual is None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ssmd_jax import stepsizes
 from ssmd_jax.svm import _inputs, _layout, _mirror
+from ssmd_jax.svm._compile import phase
 from ssmd_jax.svm._epochs import run_epochs, start_walk
 from ssmd_jax.svm._mirror import Moments
 from ssmd_jax.svm._problem import Model, Problem
@@ -46,7 +47,7 @@ def start_stream(X: Any, coef: np.ndarray, intercept: np.ndarray, trained_on: in
     return Stream(zero, zero, np.zeros(width), spread, seen, seen, *model, *model, sparse)
 
 
-@jax.jit
+@phase()
 def _advance(rows: Rows, problem: Problem, stream: Stream, seed: jax.Array) -> tuple[Stream, Any]:
     new, count = _mirror.measure(rows, problem.fit_intercept), rows.count.astype(float)
     share, drift = count / (stream.count + count), new.centre - stream.centre
