@@ -1,0 +1,81 @@
+"""One sweep shared by several processes, through `jax.distributed`.
+
+On a cluster, start one copy per machine, with the address of the machine that has rank 0:
+
+    python examples/distributed.py --coordinator HOST:PORT --processes 2 --rank 0
+    python examples/distributed.py --coordinator HOST:PORT --processes 2 --rank 1
+
+With no arguments it starts two such copies on this machine.
+"""
+
+import argparse
+import socket
+import subprocess
+import sys
+import time
+
+
+def work(coordinator, processes, rank):
+    """What every process runs, with the same arguments apart from its rank."""
+    import jax
+
+    # This must come before anything that makes an array.
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        rank,
+        coordinator_bind_address=coordinator,
+        cluster_detection_method="deactivate",
+    )
+    import jax.numpy as jnp
+    import numpy as np
+
+    import ssmd_jax as sj
+
+    mesh = jax.make_mesh((jax.device_count(),), ("devices",))
+
+    def loss(x, key):
+        return jnp.abs(x - 3 - jax.random.normal(key))
+
+    optimizer = sj.ssmd(sj.stepsizes.inverse_sqrt(1.0), constraint=sj.sets.Box(0.0, 10.0))
+    result = sj.sweep(
+        loss, 0.0, optimizer, key=jax.random.key(0), num_seeds=5, num_steps=1000, mesh=mesh
+    )
+    medians = " ".join(f"{median:.5f}" for median in np.asarray(result.average))
+    # One write per line, so that the lines of different processes do not mix.
+    sys.stdout.write(f"devices seen by rank {rank}: {mesh.size}\n")
+    sys.stdout.write(f"medians at rank {rank}: {medians}\n")
+    sys.stdout.flush()
+    jax.distributed.shutdown()
+
+
+def launch(processes):
+    """Start the copies on this machine. If one fails, stop the rest, which would wait for it."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        coordinator = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [sys.executable, __file__, f"--coordinator={coordinator}", f"--processes={processes}"]
+    copies = [subprocess.Popen([*command, f"--rank={rank}"]) for rank in range(processes)]
+    try:
+        while None in (codes := [copy.poll() for copy in copies]) and not any(codes):
+            time.sleep(0.1)
+    finally:
+        for copy in copies:
+            copy.kill()
+            copy.wait()
+    if any(codes):
+        sys.exit("A process failed. Its error is above.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--coordinator", metavar="HOST:PORT", help="where rank 0 listens")
+    parser.add_argument("--processes", type=int, default=2, help="how many copies there are")
+    parser.add_argument("--rank", type=int, help="this copy's number, from 0")
+    options = parser.parse_args()
+    if (options.coordinator is None) != (options.rank is None):
+        parser.error("give both --coordinator and --rank, or neither")
+    if options.rank is None:
+        launch(options.processes)
+    else:
+        work(options.coordinator, options.processes, options.rank)

@@ -1,0 +1,116 @@
+"""Every script in examples/ runs, and prints what it should."""
+
+import re
+import runpy
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ssmd_jax as sj
+from tests.helpers import ROOT, run_python
+
+EXAMPLES = ROOT / "examples"
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|\bnan\b|\binf\b")
+
+
+def facts(output):
+    """The numbers on each line of the form `name: text`, by name."""
+    found = {}
+    for line in output.splitlines():
+        name, _, text = line.rpartition(": ")
+        found[name] = [float(number) for number in NUMBER.findall(text)]
+    return found
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        script = str(EXAMPLES / f"{name}.py")
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+        runpy.run_path(script, run_name="__main__")
+        return facts(capsys.readouterr().out)
+
+    return run
+
+
+def test_optax_chain(run):
+    printed = run("optax_chain")
+    assert printed["solution"] == [0.6, 0.3, 0.1, 0]
+    assert_allclose(printed["average"], printed["solution"], atol=0.03)
+
+
+def test_sweep(run, tmp_path):
+    import matplotlib.pyplot as plt
+
+    printed = run("sweep", "--plot", "sweep.png")
+    plt.close("all")
+    assert len(printed) == 3
+    assert all(gap < bound for gap, bound in printed.values())
+    # Weights k on noise of variance 4 leave the variance 4·4/(3k), and the gap is half of it.
+    assert printed["step 1000"][0] == pytest.approx(8 / 3000, rel=0.25)
+    assert plt.imread(tmp_path / "sweep.png").std() > 0
+
+
+def test_portfolio(run):
+    printed = run("portfolio")
+    assert sum(printed["shares"]) == pytest.approx(1, abs=0.03)
+    assert printed["best rebalanced"] > max(printed["best single asset"], printed["online"])
+
+
+def test_portfolio_on_the_nyse_relatives(run, data):
+    printed = run("portfolio", data / "nyse_o_relatives.csv")
+    assert printed["online"] == pytest.approx([27.09], abs=0.011)
+    assert printed["best rebalanced"] == pytest.approx([250.6], rel=0.01)
+
+
+@pytest.mark.parametrize(("text", "cause"), [("a,b\n1,1", "no header"), ("0.1,-0.2", "positive")])
+def test_portfolio_refuses_a_wrong_file(run, tmp_path, capsys, text, cause):
+    (tmp_path / "prices.csv").write_text(text)
+    with pytest.raises(SystemExit):
+        run("portfolio", "prices.csv")
+    assert cause in capsys.readouterr().err
+
+
+def test_simplex_layer(run):
+    printed = run("simplex_layer")
+    rows = sorted([printed["row 0"], printed["row 1"]])
+    assert_allclose(rows, [[0, 0, 0, 0.5, 0.5], [0.7, 0.3, 0, 0, 0]], atol=0.02)
+    assert printed["mean squared error"][0] < 1e-3
+
+
+def test_sparse_classifier(run):
+    printed = run("sparse_classifier")
+    assert printed["features kept after one full step"] == [3, 17, 42, 64, 90]
+    assert printed["nonzeros in the last iterate"] < printed["nonzeros in the average"]
+    assert printed["test accuracy"][0] > 0.85
+
+
+def test_distributed(tmp_path):
+    """Two real processes each end with what one device computes alone."""
+    printed = facts(run_python(EXAMPLES / "distributed.py", cwd=tmp_path, JAX_PLATFORMS="cpu"))
+    alone = sj.sweep(
+        lambda x, key: jnp.abs(x - 3 - jax.random.normal(key)),
+        0.0,
+        sj.ssmd(sj.stepsizes.inverse_sqrt(1.0), constraint=sj.sets.Box(0.0, 10.0)),
+        key=jax.random.key(0),
+        num_seeds=5,
+        num_steps=1000,
+    )
+    for rank in (0, 1):
+        assert printed[f"devices seen by rank {rank}"] == [2]
+        assert_allclose(printed[f"medians at rank {rank}"], np.asarray(alone.average), atol=2e-5)
+
+
+def test_every_other_example_prints_finite_numbers(run):
+    """A new script is run from the day it is added, before it has a test of its own."""
+    scripts = sorted(path.stem for path in EXAMPLES.glob("*.py"))
+    assert "optax_chain" in scripts
+    for name in scripts:
+        if f"test_{name}" not in globals():
+            numbers = [number for line in run(name).values() for number in line]
+            assert numbers and np.isfinite(numbers).all(), name
