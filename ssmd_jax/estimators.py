@@ -79,6 +79,10 @@ def _one_vs_rest(codes: np.ndarray, num_classes: int) -> np.ndarray:
 class _LinearSVM(ClassifierMixin, BaseEstimator):
     """What the two classifiers share."""
 
+    coef_: Any
+    intercept_: Any
+    _stream: Any
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -271,7 +275,7 @@ class SSMDClassifier(_LinearSVM):
         self.coef_ = np.array(stream.average_coef[:, : X.shape[1]])
         self.intercept_ = np.array(stream.average_intercept)
         for name in _CERTIFICATE:
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         return self
 
 

@@ -18,7 +18,7 @@ from ssmd_jax.svm._solver import Options
 def _seed(key: Any) -> Any:
     """One word from a key. The solver draws nothing but the order of the batches."""
     try:
-        words = jax.random.key_data(key)
+        words: Any = jax.random.key_data(key)
     except (TypeError, ValueError):
         words = np.zeros(())
     if words.ndim != 1:

@@ -1,7 +1,8 @@
-"""Compile the parts of the solver, in a hurry where the problem is tiny."""
+"""How the parts of the solver are compiled: in float64, and in a hurry for a tiny problem."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,6 +12,13 @@ from ssmd_jax.svm._rows import Rows
 
 _TINY = 2**14
 """Up to this many entries, optimising the code takes longer than hundreds of fits."""
+
+
+@contextlib.contextmanager
+def precise() -> Iterator[None]:
+    """The settings that the solver is written for, whatever the caller's are."""
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 @functools.cache

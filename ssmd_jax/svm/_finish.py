@@ -16,23 +16,23 @@ from jax import lax
 
 from ssmd_jax.svm._mirror import Moments
 from ssmd_jax.svm._newton import newton_move
-from ssmd_jax.svm._problem import Model, Problem
+from ssmd_jax.svm._problem import Array, Model, Problem
 from ssmd_jax.svm._rows import Rows
 
 # The sharpness is kept in units of the objective, which is the scale of β on separable data.
-_FIRST_SHARPNESS = 15.0
+_FIRST_SHARPNESS = 10.0
 _GROWTH = 3.0
 _LAST_SHARPNESS = 1e8
-_SOLVED = 0.1
+_SOLVED = 0.05
 _SEARCH_STEPS = 60
 
 
 class Finish(NamedTuple):
     model: Model
-    dual: jax.Array
-    anchor: jax.Array
-    level: jax.Array  # the sharpness over the objective
-    sharpness: jax.Array
+    dual: Array
+    anchor: Array
+    level: Array  # the sharpness over the objective
+    sharpness: Array
 
 
 def start_finish(rows: Rows, model: Model, objective: jax.Array) -> Finish:
@@ -108,11 +108,12 @@ def finishing_step(
     length = _line_search(rows, weights, raw, rates, sharpness, terms, jnp.ones_like(l2))
     margins += length[:, None] * rates
 
-    # What the rounded corners cost in the gap, against what this step still gained.
+    # What the rounded corners cost in the gap, against what Newton's method still promised.
+    # A step that a corner cut short is no sign of being near the solution.
     dual = jnp.clip(finish.anchor + sharpness[:, None] * (1 - margins), 0, 1)
     rounding = rows.sum(weights * (jnp.maximum(1 - margins, 0) - dual * (1 - margins)))
     scale = rows.sum(weights * dual)
-    gain = length * (descent * move).sum(-1) / 2
+    gain = jnp.maximum(length, 1) * (descent * move).sum(-1) / 2
     solved = gain <= _SOLVED * jnp.minimum(rounding, 0.1 * scale)
     renew = moving[:, 0] & solved & (rounding > allowed_gap / 2) & (scale > 0)
     anchor = jnp.where(renew[:, None], dual, finish.anchor)

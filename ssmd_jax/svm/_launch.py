@@ -1,9 +1,6 @@
-"""Run the solver on the host's data, under JAX transformations, or over a mesh.
+"""Run the solver on the host's data, under JAX transformations, or over a mesh."""
 
-The solver computes in float64 whatever the caller's setting, so it always runs inside a local x64
-context.
-"""
-
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,11 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from ssmd_jax._core import checks
 from ssmd_jax._core.value import Value
 from ssmd_jax.svm import _inputs, _layout
+from ssmd_jax.svm._compile import precise
 from ssmd_jax.svm._problem import Model, Problem
 from ssmd_jax.svm._rows import Rows
 from ssmd_jax.svm._solver import Best, Limits, Options, solve
@@ -115,7 +113,7 @@ def solve_on_host(
         stop: The most epochs, and the seed.
     """
     X, fits = _inputs.on_host(X), []
-    with jax.enable_x64(True), _layout.host_rows(X, settings.batch) as (rows, order):
+    with precise(), _layout.host_rows(X, settings.batch) as (rows, order):
         for lanes in each:
             lanes = jax.tree.map(np.asarray, lanes)
             fit = _solve_rows(rows, order, X.shape[1], lanes, stop, settings, xp=np, report=report)
@@ -137,28 +135,30 @@ def _solve_mesh(settings: Settings, width: int, mesh: Mesh, X: Any, lanes: Lanes
         X = jnp.pad(X, ((0, extra), (0, 0)))
         padded = jax.tree.map(lambda a: jnp.pad(a, ((0, 0), (0, extra))), (*lanes[:2], lanes.dual))
         lanes = lanes._replace(labels=padded[0], weights=padded[1], dual=padded[2])
-    split, whole = PartitionSpec(None, mesh.axis_names), PartitionSpec()
+    split: Any = PartitionSpec(None, mesh.axis_names)
+    whole: Any = PartitionSpec()
+    specs = PartitionSpec(mesh.axis_names), Lanes(split, split, whole, whole, whole, split), whole
+
+    def moved(spec: PartitionSpec, arrays: Any) -> Any:
+        """JAX moves an array by itself only along automatic axes."""
+        explicit = AxisType.Explicit in mesh.axis_types
+        return jax.sharding.reshard(arrays, NamedSharding(mesh, spec)) if explicit else arrays
+
     fit = jax.shard_map(
         functools.partial(_solve_shard, settings, width, mesh.axis_names),
         mesh=mesh,
-        in_specs=(
-            PartitionSpec(mesh.axis_names),
-            Lanes(split, split, whole, whole, whole, split),
-            whole,
-        ),
-        out_specs=Fit(*[whole] * 6, split),  # type: ignore[call-arg, arg-type]
+        in_specs=specs,
+        out_specs=Fit(*[whole] * 6, split),  # type: ignore[call-arg]
         check_vma=False,
-    )(X, lanes, stop)
-    return jax.tree.unflatten(
-        jax.tree.structure(fit), [*jax.tree.leaves(fit)[:-1], fit.dual[:, :count]]
-    )
+    )(*jax.tree.map(moved, specs, (X, lanes, stop)))
+    return dataclasses.replace(fit, dual=moved(whole, fit.dual)[:, :count]) if extra else fit
 
 
 @functools.lru_cache(maxsize=64)
 def _in_graph(settings: Settings, width: int, mesh: Mesh | None) -> Callable[..., Fit]:
     @jax.custom_batching.custom_vmap
     def run(X: Any, lanes: Lanes, stop: Any) -> Fit:
-        with jax.enable_x64(True):
+        with precise():
             if mesh is None:
                 return _solve_shard(settings, width, None, X, lanes, stop)
             return _solve_mesh(settings, width, mesh, X, lanes, stop)

@@ -136,7 +136,7 @@ def _windows(row_starts: Any, lengths: Any, room: int, xp: Any) -> list[Any]:
     first = xp.concatenate([xp.zeros(1, np.int32), xp.cumsum(counts, dtype=np.int32)])
     rows = xp.arange(len(lengths), dtype=np.int32)
     if xp is np:
-        owners = np.repeat(rows, counts)
+        owners: Any = np.repeat(rows, counts)
     else:
         owners = jnp.repeat(rows, counts, total_repeat_length=room)
     offsets = (xp.arange(len(owners), dtype=np.int32) - first[owners]) * WIDTH
@@ -190,7 +190,8 @@ def traced_rows(X: Any, count: int, width: int, batch: Any, axis: Any) -> tuple[
         return DenseRows(shape, jnp.int32(count), jnp.pad(X[order].astype(dtype), padding)), order
     group, room, windows = _sparse_sizes(shape, len(X.values))
     bounds = jnp.stack([X.row_starts[:-1], jnp.diff(X.row_starts)]).astype(np.int32)
-    tables = _windows(*arrange(bounds, order, shape, jnp), windows, jnp)
+    row_starts, lengths = arrange(bounds, order, shape, jnp)
+    tables = _windows(row_starts, lengths, windows, jnp)
     stored = jnp.arange(len(X.values)) < X.row_starts[-1]
     columns, values = (
         jnp.pad(jnp.where(stored, array, 0).astype(dtype), (0, room - len(array)))

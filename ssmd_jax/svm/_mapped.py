@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssmd_jax._core.value import STATIC
+from ssmd_jax.svm._problem import Array
 from ssmd_jax.svm._rows import BlockRows, Shape
 
 # The compiled code gets a number, not the array, so that it serves the next file too.
@@ -31,7 +32,7 @@ def _fetch(width: int, dtype: np.dtype, handle: Any, positions: Any) -> np.ndarr
 
 class MappedRows(BlockRows):
     dtype: np.dtype = field(metadata=STATIC)
-    handle: jax.Array
+    handle: Array
 
     def block(self, start: Any, size: int) -> jax.Array:
         return self.take(start + jnp.arange(size, dtype=jnp.int32))

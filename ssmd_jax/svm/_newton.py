@@ -36,7 +36,7 @@ def _direct(
         return sums[0] + matmul(block.T, block), sums[1] + matmul(root, block)
 
     empty = jnp.zeros((width, width)), jnp.zeros(width)
-    gram, first = rows.total(lax.fori_loop(jnp.int32(0), blocks(subset.count, size), add, empty))
+    gram, first = rows.total(lax.fori_loop(jnp.int32(0), blocks(subset.size, size), add, empty))
     # The small multiple of the diagonal keeps the factorisation alive when λ is lost in rounding.
     system = gram - share * jnp.outer(first, first) + jnp.diag(l2 + 1e-13 * jnp.diag(gram))
     factor = lax.linalg.cholesky(system, symmetrize_input=False)

@@ -5,21 +5,24 @@
 The problems, or lanes, are on axis 0 of every array, so one matrix product serves them all.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
+Array: TypeAlias = Any
+"""A NumPy array, a JAX array or a tracer."""
+
 
 class Model(NamedTuple):
-    coef: jax.Array  # w: (lanes, width)
-    intercept: jax.Array  # b: (lanes,)
+    coef: Array  # w: (lanes, width)
+    intercept: Array  # b: (lanes,)
 
 
 class Problem(NamedTuple):
-    signed: jax.Array  # c_i·y_i: (lanes, capacity), or one row that all lanes share
-    l2: jax.Array  # λ: (lanes,)
-    fit_intercept: jax.Array
+    signed: Array  # c_i·y_i: (lanes, capacity), or one row that all lanes share
+    l2: Array  # λ: (lanes,)
+    fit_intercept: Array
 
 
 def per_lane(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:

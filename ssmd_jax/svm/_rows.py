@@ -14,6 +14,7 @@ from jax import lax
 
 from ssmd_jax._core.floats import HIGHEST
 from ssmd_jax._core.value import STATIC, Value
+from ssmd_jax.svm._problem import Array
 
 
 class Shape(NamedTuple):
@@ -27,10 +28,10 @@ class Shape(NamedTuple):
 
 
 class Subset(NamedTuple):
-    """The first `count` of `positions` are chosen. The rest are out of range."""
+    """The first `size` of `positions` are chosen. The rest are out of range."""
 
-    positions: jax.Array
-    count: jax.Array
+    positions: Array
+    size: Array
 
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -58,9 +59,9 @@ def compact(chosen: Callable[[Any], jax.Array], count: Any, capacity: int, size:
         positions = block * size + jnp.arange(size, dtype=jnp.int32)
         mask = chosen(block * size) & (positions < count)
         rank = jnp.cumsum(mask, dtype=jnp.int32)
-        slots = jnp.where(mask, subset.count + rank - 1, capacity)
+        slots = jnp.where(mask, subset.size + rank - 1, capacity)
         return Subset(
-            subset.positions.at[slots].set(positions, mode="drop"), subset.count + rank[-1]
+            subset.positions.at[slots].set(positions, mode="drop"), subset.size + rank[-1]
         )
 
     empty = Subset(jnp.full(capacity, capacity, jnp.int32), jnp.zeros((), jnp.int32))
@@ -71,7 +72,7 @@ class Rows(Value):
     """What dense and sparse rows share. Several problems at once are on axis 0 of each array."""
 
     shape: Shape = field(metadata=STATIC)
-    count: jax.Array
+    count: Array
 
     def total(self, local: Any) -> Any:
         """The sum over the devices."""
@@ -140,7 +141,7 @@ class BlockRows(Rows):
                 mixed += matmul(mix.at[:, chosen].get(mode="fill", fill_value=0), block)
             return scores, mixed
 
-        count = blocks(self.count if subset is None else subset.count, size)
+        count = blocks(self.count if subset is None else subset.size, size)
         scores, mixed = lax.fori_loop(jnp.int32(0), count, add, self._outputs(coef, mix))
         return scores, self.total(mixed)
 
@@ -162,7 +163,7 @@ class BlockRows(Rows):
 class DenseRows(BlockRows):
     """Rows in one array on the device."""
 
-    matrix: jax.Array
+    matrix: Array
 
     def block(self, start: Any, size: int) -> jax.Array:
         return lax.dynamic_slice_in_dim(self.matrix, start, size, allow_negative_indices=False)

@@ -20,13 +20,15 @@ from ssmd_jax.svm._certificate import certify
 from ssmd_jax.svm._compile import phase
 from ssmd_jax.svm._epochs import Policy, Walk, run_epochs, start_walk
 from ssmd_jax.svm._finish import Finish, finishing_step, start_finish
-from ssmd_jax.svm._problem import Model, Problem, per_lane
+from ssmd_jax.svm._problem import Array, Model, Problem, per_lane
 from ssmd_jax.svm._rows import Rows, blocks
 
 _STAGE_STEPS = 50  # the fewest steps in a stage, unless that takes more than
 _STAGE_EPOCHS = 16
 _STAGE_GROWTH = 0.3  # a stage's epochs over those before it
-_STEADY_DRIFT = 0.1  # a stage that drifts more gets a longer step, and one that drifts less a shorter
+_STEADY_DRIFT = (
+    0.1  # a stage that drifts more gets a longer step, and one that drifts less a shorter
+)
 _SLOW = 0.1  # SSMD hands over to the finishing pass once a stage gains less than this share
 _MOST_STAGES = 6
 
@@ -34,9 +36,9 @@ _MOST_STAGES = 6
 class Limits(NamedTuple):
     """When to stop, for each lane, and the seed."""
 
-    tol: jax.Array
-    max_epochs: jax.Array
-    seed: jax.Array
+    tol: Array
+    max_epochs: Array
+    seed: Array
 
 
 class Options(NamedTuple):
@@ -50,38 +52,38 @@ class Best(NamedTuple):
     """The best model and the best dual point so far, with their bounds."""
 
     model: Model
-    upper: jax.Array
-    dual: jax.Array
-    lower: jax.Array
-    epochs: jax.Array
-    open: jax.Array  # whether the lane has yet to meet its tolerance and may go on
+    upper: Array
+    dual: Array
+    lower: Array
+    epochs: Array
+    open: Array  # whether the lane has yet to meet its tolerance and may go on
 
 
 class Trial(NamedTuple):
     """A model and a dual point to certify, in the lanes that are `active`."""
 
     model: Model
-    dual: jax.Array
-    active: jax.Array
-    epochs: jax.Array  # what they took
+    dual: Array
+    active: Array
+    epochs: Array  # what they took
 
 
 class Seen(NamedTuple):
     """What a certificate tells the next stage or step."""
 
-    margins: jax.Array
-    pull: jax.Array
-    better: jax.Array  # whether the objective fell
-    slow: jax.Array  # whether it is time for the finishing pass
+    margins: Array
+    pull: Array
+    better: Array  # whether the objective fell
+    slow: Array  # whether it is time for the finishing pass
 
 
 class Course(NamedTuple):
     """Where the stages of SSMD stand."""
 
-    stepsize: jax.Array
-    drift: jax.Array  # how far the last stage's iterate ran ahead of its average
-    stages: jax.Array
-    epochs: jax.Array
+    stepsize: Array
+    drift: Array  # how far the last stage's iterate ran ahead of its average
+    stages: Array
+    epochs: Array
     walk: Walk | None  # kept by the plain method, which never restarts
 
 
@@ -250,7 +252,7 @@ def solve(
     if start is not None and start_dual is None:
         best, seen = judge(best, Trial(start, no_dual, every, no_epochs))
     if start_dual is None:
-        state = best.open, best, seen, Course(stepsize, zero, no_epochs, no_epochs, walk)
+        state: Any = best.open, best, seen, Course(stepsize, zero, no_epochs, no_epochs, walk)
         _, best, seen, _ = _repeat(traced, lambda state: state[0], stage, state)
     if start_dual is None and options.finish:
         unset = Finish(origin, no_dual, no_dual, zero, zero)

@@ -20,7 +20,7 @@ WIDTH = 16
 _SLICES = lax.GatherDimensionNumbers(
     offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,)
 )
-_UNCHECKED = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+_UNCHECKED = "promise_in_bounds"
 
 
 def pick(table: jax.Array, positions: jax.Array) -> jax.Array:
@@ -102,7 +102,7 @@ class SparseRows(Rows):
                 mixed = add_at(mixed, columns, pick(mix, owners)[:, :, None] * values)
             return scores, mixed
 
-        count = blocks(self.first_window[-1] if subset is None else subset.count, self.group)
+        count = blocks(self.first_window[-1] if subset is None else subset.size, self.group)
         return lax.fori_loop(jnp.int32(0), count, add, self._outputs(coef, mix))
 
     def column_sums(self) -> tuple[None, jax.Array]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssmd_jax import stepsizes
 from ssmd_jax.svm import _inputs, _layout, _mirror
-from ssmd_jax.svm._compile import phase
+from ssmd_jax.svm._compile import phase, precise
 from ssmd_jax.svm._epochs import run_epochs, start_walk
 from ssmd_jax.svm._mirror import Moments
 from ssmd_jax.svm._problem import Model, Problem
@@ -22,7 +22,7 @@ _POWER = 2  # a row's weight in the average grows as this power of the rows befo
 class Stream(NamedTuple):
     """All that a stream remembers. Estimators pickle it as a dict of NumPy arrays."""
 
-    count: Any  # the rows behind `centre` and `spread`
+    rows: Any  # the rows behind `centre` and `spread`
     weight: Any  # the sum of their weights
     centre: Any
     spread: Any
@@ -50,7 +50,7 @@ def start_stream(X: Any, coef: np.ndarray, intercept: np.ndarray, trained_on: in
 @phase()
 def _advance(rows: Rows, problem: Problem, stream: Stream, seed: jax.Array) -> tuple[Stream, Any]:
     new, count = _mirror.measure(rows, problem.fit_intercept), rows.count.astype(float)
-    share, drift = count / (stream.count + count), new.centre - stream.centre
+    share, drift = count / (stream.rows + count), new.centre - stream.centre
     between = jnp.outer(drift, drift) if new.spread.ndim == 2 else drift**2
     spread = stream.spread + share * (new.spread - stream.spread + (1 - share) * between)
     moments = Moments(stream.centre + share * drift, spread, new.reach)
@@ -65,9 +65,11 @@ def _advance(rows: Rows, problem: Problem, stream: Stream, seed: jax.Array) -> t
     rate = 1 - (stream.averaged / (stream.averaged + count)) ** (_POWER + 1)
     old = Model(stream.average_coef, stream.average_intercept)
     average = jax.tree.map(lambda a, b: a + rate * (b - a), old, frame.leave(walk.average()))
-    totals = stream.count + count, stream.weight, moments.centre, spread
+    point = frame.leave(walk.point)
+    totals = stream.rows + count, stream.weight, moments.centre, spread
     progress = stream.steps + batches, stream.averaged + count
-    return Stream(*totals, *progress, *frame.leave(walk.point), *average, None), new.reach.sum()
+    models = point.coef, point.intercept, average.coef, average.intercept
+    return Stream(*totals, *progress, *models, None), new.reach.sum()
 
 
 def advance_stream(stream: Stream, X: Any, signed: np.ndarray, l2: float, *settings: Any) -> Stream:
@@ -83,8 +85,8 @@ def advance_stream(stream: Stream, X: Any, signed: np.ndarray, l2: float, *setti
     X = _inputs.on_host(sparse.csr_array(X) if stream.sparse else X)
     weight = stream.weight + np.abs(signed[0]).sum()
     # A weight counts against the mean weight of the whole stream, not against its own chunk's.
-    scale = (stream.count + X.shape[0]) / (weight * X.shape[0]) if weight else 0.0
-    with jax.enable_x64(True), _layout.host_rows(X, batch, not stream.sparse) as (rows, order):
+    scale = (stream.rows + X.shape[0]) / (weight * X.shape[0]) if weight else 0.0
+    with precise(), _layout.host_rows(X, batch, not stream.sparse) as (rows, order):
         signed = _layout.arrange(signed * scale, order, rows.shape)
         problem = Problem(signed, np.full(len(signed), float(l2)), np.bool_(fit_intercept))
         numbers = stream._replace(weight=weight, sparse=None)

@@ -1,0 +1,53 @@
+"""Data that is too wide, too sparse or too large to be held as one dense array."""
+
+import tracemalloc
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from ssmd_jax import svm
+from ssmd_jax.svm import _layout
+from tests.helpers import count_compilations
+from tests.svm.problems import assert_certified, noisy, optimum, uneven_text, value
+
+KEY = jax.random.key(0)
+
+
+def test_uneven_sparse_rows_along_a_path_and_in_folds():
+    X, y = uneven_text()
+    l2, weights = [1e-3, 1e-1], np.random.default_rng(0).integers(0, 3, len(y))
+    path = svm.fit_path(X, y, l2=l2, key=KEY, sample_weight=weights)
+    for i in range(2):
+        assert_certified(jax.tree.map(lambda a, i=i: np.asarray(a)[i], path), X, y, l2[i], weights)
+    with count_compilations() as compilations:
+        fold = svm.fit_path(X[20:], y[20:], l2=[1e-2, 1.0], key=KEY, fit_intercept=False)
+    assert not compilations
+    best = optimum(X[20:], y[20:], 1e-2, fit_intercept=False)
+    assert value(X[20:], y[20:], np.asarray(fold.coef)[0], 0, 1e-2) <= best * 1.001
+
+
+def test_sparse_storage_follows_the_nonzeros(x64):
+    """Padding every row to the longest would take 16 GB here, and densifying 160 GB."""
+    rows, features, longest = 20_000, 10**6, 10**5
+    columns = np.r_[np.arange(longest), np.arange(rows - 1) * 50]
+    starts = np.r_[0, longest + np.arange(rows)]
+    X = sparse.csr_array((np.ones(len(columns)), columns, starts), (rows, features))
+    with _layout.host_rows(X, None) as (held, _):
+        assert sum(leaf.nbytes for leaf in jax.tree.leaves(held)) < 3 * 12 * X.nnz
+
+
+def test_a_memory_mapped_file_is_never_loaded_whole(tmp_path):
+    X, y = noisy(9000, 120)
+    np.save(tmp_path / "rows.npy", X)
+    mapped = np.load(tmp_path / "rows.npy", mmap_mode="r")
+    svm.fit(mapped, y, l2=1e-2, key=KEY)  # Compiling allocates too.
+    tracemalloc.start()
+    fit = svm.fit(mapped, y, l2=1e-2, key=KEY)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < X.nbytes / 3
+    dual = np.asarray(fit.dual, float)
+    lower = dual.mean() - np.sum((dual * y @ X / len(y)) ** 2) / 2e-2
+    assert abs(dual @ y) < 1e-3
+    assert value(X, y, fit.coef, fit.intercept, 1e-2) <= 1.001 * lower
