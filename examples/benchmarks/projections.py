@@ -1,0 +1,54 @@
+"""Projections without sorting, beside those of optax."""
+
+import jax
+import numpy as np
+import optax
+from measure import race, row, show, table, verdict
+
+from ssmd_jax import sets
+
+PAIRS = {
+    "Simplex": (sets.Simplex(), optax.projections.projection_simplex),
+    "L1 ball": (sets.L1Ball(1.0), optax.projections.projection_l1_ball),
+}
+INPUTS = {
+    "normal": lambda n: np.random.default_rng(0).standard_normal(n),
+    "tied": lambda n: np.random.default_rng(0).integers(0, 4, n),
+    "sorted": lambda n: np.linspace(-1, 1, n),
+    "geometric": lambda n: np.geomspace(1e-20, 1, n),
+}
+
+
+def on_device(values):
+    return jax.device_put(np.asarray(values, np.float32))
+
+
+def against_optax(name, x, target):
+    ours, theirs = (
+        jax.jit(jax.vmap(project) if x.ndim == 2 else project)
+        for project in (PAIRS[name][0].project, PAIRS[name][1])
+    )
+    mine, peer = race(lambda: ours(x), lambda: theirs(x))
+    np.testing.assert_allclose(ours(x), theirs(x), atol=1e-5)
+    times = map(show, (mine.first, mine.warm, peer.first, peer.warm))
+    entries = " × ".join(f"{n:,}" for n in x.shape)
+    row(name, entries, *times, *verdict(peer.warm / mine.warm, at_least=target))
+
+
+def run(shrink):
+    size = 10**6 // shrink**2
+    columns = "First call", "Warm", "optax's first", "optax's warm", "Speed-up", "Target"
+    table("Projections", "Set", "Entries", *columns)
+    for name in PAIRS:
+        against_optax(name, on_device(INPUTS["normal"]((100, 100))), 10)
+        against_optax(name, on_device(INPUTS["normal"](size)), 50)
+    table(f"Projections from {size:,} to {10 * size:,} entries", "Set", *INPUTS)
+    for name, (constraint, _) in PAIRS.items():
+        project, cells = jax.jit(constraint.project), []
+        for make in INPUTS.values():
+            small, large = (
+                race(lambda x=on_device(make(n)), f=project: f(x))[0].warm  # noqa: B008
+                for n in (size, 10 * size)
+            )
+            cells.append(f"{show(small)} to {show(large)}, {large / small:.0f}×")
+        row(name, *cells)

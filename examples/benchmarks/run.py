@@ -1,0 +1,39 @@
+"""Run the benchmarks and print their tables in Markdown.
+
+    python examples/benchmarks/run.py [SECTION ...] [--quick]
+
+Public data sets are read from the folder that SSMD_JAX_DATA names, and left out without it.
+"""
+
+import argparse
+import importlib
+import os
+import platform
+import warnings
+from importlib.metadata import version
+
+from sklearn.exceptions import ConvergenceWarning
+
+SECTIONS = "time_to_accuracy", "epochs", "footprint", "optimizer", "projections", "accuracy"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
+    options = parser.parse_args()
+    for unknown in set(options.sections) - set(SECTIONS):
+        parser.error(f"there is no section {unknown!r}. Choose from {', '.join(SECTIONS)}.")
+
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "optax", "scikit-learn"))
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    print(packages)
+    with warnings.catch_warnings():
+        # Many fits are cut short on purpose. Each is judged by its objective.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        for section in options.sections or SECTIONS:
+            importlib.import_module(section).run(shrink=100 if options.quick else 1)
+
+
+if __name__ == "__main__":
+    main()
