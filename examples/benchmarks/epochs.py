@@ -12,7 +12,7 @@ from ssmd_jax.svm._problem import Model, Problem
 L2, FEW, MANY = 1e-4, 1, 5
 
 
-@jax.jit
+@_compile.phase()
 def stage(rows, problem, moments, epochs):
     """The first stage of a fit. No public call runs epochs without a certificate after them."""
     frame, row_length = _mirror.fitted_frame(moments, problem.l2)

@@ -11,7 +11,7 @@ from ssmd_jax import svm
 from ssmd_jax.estimators import SSMDClassifier
 
 EXCESS = 1e-3
-GIVE_UP = 20.0  # A peer's settings are tried until one fit takes this many seconds.
+GIVE_UP = 15.0  # A peer's settings are tried until one fit takes this many seconds.
 EPOCHS = sorted({round(1.25**power) for power in range(42)})
 
 

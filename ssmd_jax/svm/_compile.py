@@ -9,6 +9,7 @@ import jax
 
 from ssmd_jax._core import checks
 from ssmd_jax.svm._rows import Rows
+from ssmd_jax.svm._sparse import SparseRows
 
 _TINY = 2**14
 """Up to this many entries, optimising the code takes longer than hundreds of fits."""
@@ -22,15 +23,25 @@ def precise() -> Iterator[None]:
 
 
 @functools.cache
-def _hurried_options() -> dict[str, Any]:
-    """The options for a quick compilation that this version of XLA knows."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    extra = {"xla_cpu_use_fusion_emitters": False}
+def _known(option: str, value: Any) -> dict[str, Any]:
+    """The compiler option, or nothing if this version of XLA lacks it."""
     try:
-        jax.jit(lambda: None).lower().compile(extra)  # type: ignore[arg-type]
+        jax.jit(lambda: None).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
-        return options
-    return options | extra
+        return {}
+    return {option: value}
+
+
+def _options(rows: Rows) -> dict[str, Any]:
+    """The compiler options. JAX takes them only for the outermost `jit`."""
+    if checks.is_traced(rows) or jax.default_backend() != "cpu":
+        return {}
+    if isinstance(rows, SparseRows):
+        # Handing half of a group of windows to another thread takes longer than the work on it.
+        return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    if rows.shape.capacity * rows.shape.width <= _TINY:
+        return {"xla_backend_optimization_level": 0} | _known("xla_cpu_use_fusion_emitters", False)
+    return {}
 
 
 def phase(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -38,15 +49,12 @@ def phase(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache
-        def jitted(hurried: bool) -> Callable[..., Any]:
-            options = _hurried_options() if hurried else None
-            return jax.jit(function, static_argnames=static, compiler_options=options)
+        def jitted(*options: tuple[str, Any]) -> Callable[..., Any]:
+            return jax.jit(function, static_argnames=static, compiler_options=dict(options) or None)
 
         @functools.wraps(function)
         def call(rows: Rows, *arguments: Any) -> Any:
-            tiny = rows.shape.capacity * rows.shape.width <= _TINY
-            on_cpu = jax.default_backend() == "cpu"
-            return jitted(tiny and on_cpu and not checks.is_traced(rows))(rows, *arguments)
+            return jitted(*_options(rows).items())(rows, *arguments)
 
         return call
 

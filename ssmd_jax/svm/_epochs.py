@@ -14,12 +14,15 @@ from jax import lax
 from ssmd_jax.svm._mirror import Frame
 from ssmd_jax.svm._problem import Model, Problem
 from ssmd_jax.svm._rows import BlockRows, Rows, blocks, matmul, put, window
-from ssmd_jax.svm._sparse import SparseRows, add_at, pick
+from ssmd_jax.svm._sparse import WIDTH, SparseRows, add_at, pick, window_sums
 
 # Each is prime and above any number of batches, so its multiples visit every batch once.
 _STRIDES = np.array(
     [2654435761, 2246822519, 3266489917, 4294967291, 2147483659, 3000000019, 4000000007]
 )
+
+_CACHED_FEATURES = 2**16
+"""With more, a sparse step waits on the cache, and a float32 copy of w makes it a third faster."""
 
 
 class Walk(NamedTuple):
@@ -114,10 +117,10 @@ def _dense_epoch(
 
 
 def batches_per_sweep(rows: SparseRows) -> jax.Array:
-    """How many batches hold as many nonzeros as there are features, but at most 1/16 of them."""
+    """How many batches hold eight nonzeros for each feature, but at most 1/16 of them."""
     batches = blocks(rows.count, rows.shape.batch)
     windows = jnp.maximum(rows.first_window[-1], 1).astype(float)
-    share = jnp.minimum(rows.shape.width / (8 * windows), 1 / 16)
+    share = jnp.minimum(8 * rows.shape.width / (WIDTH * windows), 1 / 16)
     return jnp.maximum(1, (share * batches.astype(float)).astype(jnp.int32))
 
 
@@ -132,6 +135,7 @@ def _sparse_epoch(
     order, batches, credit = epoch
     size, group, lanes = rows.shape.batch, rows.group, len(problem.l2)
     dtype, run = rows.values.dtype, batches_per_sweep(rows)
+    dtype = jnp.float32 if rows.shape.width >= _CACHED_FEATURES else dtype
     inverse = (1 / frame.metric).astype(dtype)
 
     def step(index: Any, carry: Any) -> Any:
@@ -142,11 +146,11 @@ def _sparse_epoch(
         def read(number: Any) -> tuple[Any, Any, Any]:
             columns, values, owners = rows.read(first + number * group)
             ours = first + number * group + jnp.arange(group, dtype=jnp.int32) < last
-            return columns, values[None], jnp.where(ours, owners - start, size)
+            return columns, values[None].astype(dtype), jnp.where(ours, owners - start, size)
 
         def gather(number: Any, scores: jax.Array) -> jax.Array:
             columns, values, places = read(number)
-            return add_at(scores, places, (pick(coef, columns) * values).sum(-1))
+            return add_at(scores, places, window_sums(pick(coef, columns) * values))
 
         groups = blocks(last - first, group)
         scores = lax.fori_loop(jnp.int32(0), groups, gather, jnp.zeros((lanes, size + 1), dtype))

@@ -1,7 +1,6 @@
 """From the user's matrix to `Rows`: one shuffle, and padding to one of a few sizes."""
 
 import contextlib
-import math
 import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ssmd_jax.svm._host import aligned_zeros, cut, in_parts
 from ssmd_jax.svm._mapped import mapped_rows
 from ssmd_jax.svm._rows import DenseRows, Rows, Shape
 from ssmd_jax.svm._sparse import WIDTH, SparseRows
@@ -19,7 +19,7 @@ _SMALL = 2**16
 
 _DENSIFY_UP_TO = 2**20
 _MAP_FROM = 2**20
-_COPY_ENTRIES = 2**18
+_MOST_ENTRIES = 2**31 - 2**20
 
 
 class Csr(NamedTuple):
@@ -79,14 +79,6 @@ def restore(per_row: Any, order: np.ndarray, xp: Any = np) -> Any:
     return xp.take(per_row, inverse, axis=-1)
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """JAX takes such an array without a copy, and pages that are never touched cost nothing."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    skip = -raw.ctypes.data % 64
-    return raw[skip : skip + size].view(dtype).reshape(shape)
-
-
 def _storage_dtype(dtype: Any) -> type:
     """The narrower float that holds every value of `dtype` exactly."""
     narrow = np.can_cast(dtype, np.float32) or np.dtype(dtype).itemsize <= 2
@@ -97,66 +89,58 @@ def _dense_rows(X: Any, order: np.ndarray, shape: Shape) -> DenseRows:
     dtype = _storage_dtype(X.dtype)
     if shape.capacity * shape.width <= _SMALL:
         dtype = np.float64
-    matrix = _aligned_zeros((shape.capacity, shape.width), dtype)
+    matrix = aligned_zeros((shape.capacity, shape.width), dtype)
     count, width = X.shape
-    step = max(1, _COPY_ENTRIES // width)
-    if is_scipy_sparse(X):
-        for start in range(0, count, step):
-            part = X[order[start : start + step]].toarray()
-            matrix[start : start + len(part), :width] = part
-    elif X.flags.c_contiguous and X.dtype == dtype and width == shape.width:
-        np.take(X, order, axis=0, out=matrix[:count], mode="clip")
-    else:  # Reading in the stored order is the fast way for columns, as a DataFrame has them.
-        places = restore(np.arange(count), order)
-        for start in range(0, count, step):
-            matrix[places[start : start + step], :width] = X[start : start + step]
+    places = restore(np.arange(count), order)
+
+    def copy(part: slice) -> None:
+        if is_scipy_sparse(X):
+            matrix[part, :width] = X[order[part]].toarray()
+        elif X.flags.c_contiguous and X.dtype == dtype and width == shape.width:
+            np.take(X, order[part], axis=0, out=matrix[part], mode="clip")
+        else:  # Reading in the stored order is the fast way for columns, as a DataFrame has them.
+            matrix[places[part], :width] = X[part]
+
+    in_parts(copy, count, width)
     return DenseRows(shape, np.int32(count), jax.device_put(matrix))
 
 
-def _sparse_sizes(shape: Shape, entries: int) -> tuple[int, int, int]:
-    """The windows in a group, and the room for entries and for windows."""
+def _sparse_sizes(shape: Shape, entries: int) -> tuple[int, int]:
+    """The windows in a group, and the room for windows."""
+    if entries > _MOST_ENTRIES:
+        raise ValueError(
+            f"X has {entries} nonzeros, and the limit is {_MOST_ENTRIES}. Train on parts of it "
+            "with partial_fit."
+        )
     # A size just off a power of two, since data sets often have round sizes.
     room = 9 * 2 ** max(10, (entries // 9).bit_length())
-    if room >= 2**31 - 2**20:
-        room = 2**31 - 2**20
-        if entries > room:
-            raise ValueError(
-                f"X has {entries} nonzeros, and the limit is {room}. Train on parts of it with "
-                "partial_fit."
-            )
     per_batch = shape.batch * max(1, room // (shape.capacity * WIDTH))
-    group = min(256, max(32, per_batch // 2))
-    windows = _round_up(room // WIDTH + shape.capacity, group) + group
-    return group, _round_up(room, group * WIDTH) + WIDTH, windows
+    group = min(512, max(32, per_batch // 2))
+    return group, _round_up(room // WIDTH + shape.capacity, group) + group
 
 
-def _windows(row_starts: Any, lengths: Any, room: int, xp: Any) -> list[Any]:
-    """The tables of `SparseRows`, for rows that are already padded to the capacity."""
+def _first_windows(lengths: Any, xp: Any) -> Any:
     counts = (lengths + (WIDTH - 1)) // WIDTH
-    first = xp.concatenate([xp.zeros(1, np.int32), xp.cumsum(counts, dtype=np.int32)])
-    rows = xp.arange(len(lengths), dtype=np.int32)
-    if xp is np:
-        owners: Any = np.repeat(rows, counts)
-    else:
-        owners = jnp.repeat(rows, counts, total_repeat_length=room)
-    offsets = (xp.arange(len(owners), dtype=np.int32) - first[owners]) * WIDTH
-    inside = xp.clip(lengths[owners] - offsets, 0, WIDTH)
-    tables = xp.where(inside > 0, row_starts[owners] + offsets, 0), inside, owners
-    return [*(xp.pad(table.astype(np.int32), (0, room - len(table))) for table in tables), first]
+    return xp.concatenate([xp.zeros(1, np.int32), xp.cumsum(counts, dtype=np.int32)])
 
 
 def _sparse_rows(X: Any, order: np.ndarray, shape: Shape) -> SparseRows:
-    group, room, windows = _sparse_sizes(shape, X.nnz)
-    columns = _aligned_zeros((room,), np.int32)
-    values = _aligned_zeros((room,), _storage_dtype(X.dtype))
-    lengths = arrange(np.diff(X.indptr)[None].astype(np.int32), order, shape)[0]
-    row_starts = np.cumsum(lengths, dtype=np.int32) - lengths
-    step = max(1, _COPY_ENTRIES * len(order) // max(1, X.nnz))
-    for start in range(0, len(order), step):
-        part = X[order[start : start + step]]
-        place = slice(row_starts[start], row_starts[start] + part.nnz)
-        columns[place], values[place] = part.indices, part.data
-    arrays = jax.device_put([columns, values, *_windows(row_starts, lengths, windows, np)])
+    group, room = _sparse_sizes(shape, X.nnz)
+    row_starts, lengths = arrange(np.stack([X.indptr[:-1], np.diff(X.indptr)]), order, shape)
+    first = _first_windows(lengths, np)
+    counts, used = np.diff(first), int(first[-1])
+    starts = np.repeat(row_starts - first[:-1].astype(np.int64) * WIDTH, counts)
+    starts += np.arange(0, used * WIDTH, WIDTH)
+    columns = aligned_zeros((room, WIDTH), np.int32)
+    values = aligned_zeros((room, WIDTH), _storage_dtype(X.dtype))
+    owners = aligned_zeros((room,), np.int32)
+    owners[:used] = np.repeat(np.arange(shape.capacity, dtype=np.int32), counts)
+    cut(X.indices[: X.nnz], starts, columns)
+    cut(X.data[: X.nnz], starts, values)
+    in_last_window = lengths % WIDTH
+    for length in range(1, WIDTH):
+        values[first[1:][in_last_window == length] - 1, length:] = 0
+    arrays = jax.device_put([columns, values, owners, first])
     return SparseRows(shape, np.int32(len(order)), group, *arrays)
 
 
@@ -188,13 +172,18 @@ def traced_rows(X: Any, count: int, width: int, batch: Any, axis: Any) -> tuple[
         dtype = np.float64 if shape.capacity * shape.width <= _SMALL else _storage_dtype(X.dtype)
         padding = (0, shape.capacity - count), (0, shape.width - width)
         return DenseRows(shape, jnp.int32(count), jnp.pad(X[order].astype(dtype), padding)), order
-    group, room, windows = _sparse_sizes(shape, len(X.values))
+    group, room = _sparse_sizes(shape, len(X.values))
     bounds = jnp.stack([X.row_starts[:-1], jnp.diff(X.row_starts)]).astype(np.int32)
     row_starts, lengths = arrange(bounds, order, shape, jnp)
-    tables = _windows(row_starts, lengths, windows, jnp)
-    stored = jnp.arange(len(X.values)) < X.row_starts[-1]
+    first, rows = _first_windows(lengths, jnp), jnp.arange(shape.capacity, dtype=np.int32)
+    owners = jnp.repeat(rows, jnp.diff(first), total_repeat_length=room)
+    offsets = (
+        jnp.arange(room * WIDTH).reshape(room, WIDTH) - first[owners, None].astype(int) * WIDTH
+    )
+    real = offsets < lengths[owners, None]
+    places = jnp.where(real, row_starts[owners, None] + offsets, len(X.values))
     columns, values = (
-        jnp.pad(jnp.where(stored, array, 0).astype(dtype), (0, room - len(array)))
+        jnp.pad(array.astype(dtype), (0, 1))[places]
         for array, dtype in ((X.columns, np.int32), (X.values, _storage_dtype(X.values.dtype)))
     )
-    return SparseRows(shape, jnp.int32(count), group, columns, values, *tables), order
+    return SparseRows(shape, jnp.int32(count), group, columns, values, owners, first), order

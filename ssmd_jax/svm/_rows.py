@@ -43,9 +43,8 @@ def blocks(count: Any, size: int) -> Any:
     return lax.div(count + (size - 1), jnp.asarray(size, count.dtype))
 
 
-def window(array: jax.Array, start: Any, size: int) -> jax.Array:
-    """`size` entries of the last axis."""
-    return lax.dynamic_slice_in_dim(array, start, size, -1, allow_negative_indices=False)
+def window(array: jax.Array, start: Any, size: int, axis: int = -1) -> jax.Array:
+    return lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
 
 
 def put(array: jax.Array, start: Any, part: jax.Array) -> jax.Array:
@@ -166,7 +165,7 @@ class DenseRows(BlockRows):
     matrix: Array
 
     def block(self, start: Any, size: int) -> jax.Array:
-        return lax.dynamic_slice_in_dim(self.matrix, start, size, allow_negative_indices=False)
+        return window(self.matrix, start, size, axis=0)
 
     def take(self, positions: jax.Array) -> jax.Array:
         return self.matrix.at[positions].get(mode="clip")

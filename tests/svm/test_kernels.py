@@ -4,6 +4,9 @@ import jax
 import numpy as np
 import optax
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
 
 import ssmd_jax as sj
 from ssmd_jax.svm import _layout, _mirror
@@ -131,3 +134,21 @@ def test_products_over_all_rows_and_over_some(densify):
         np.testing.assert_allclose(found[1], mix @ matrix, atol=1e-12)
     np.testing.assert_array_equal(taken, X[:300])
     np.testing.assert_allclose(squares, (X**2).sum(0))
+
+
+@settings(max_examples=100)
+@given(st.lists(st.integers(0, 20), min_size=1, max_size=6), st.sampled_from(["f8", "f4", "i1"]))
+def test_windows_hold_every_entry_of_rows_of_any_length(lengths, dtype):
+    rng = np.random.default_rng(0)
+    X = np.stack([rng.permutation(np.arange(20) < n) * rng.integers(1, 9, 20) for n in lengths])
+    with _layout.host_rows(sparse.csr_array(X.astype(dtype)), None, False) as (rows, order):
+        held = np.zeros(X.shape)
+        np.add.at(held, (np.asarray(rows.owners)[:, None], rows.columns), rows.values)
+    np.testing.assert_array_equal(held, X[order])
+
+
+@pytest.mark.parametrize("form", [np.array, np.asfortranarray, sparse.csr_array])
+def test_a_copy_on_several_threads_loses_no_row(form):
+    X = np.random.default_rng(0).normal(size=(70_001, 32))
+    with _layout.host_rows(form(X), None) as (rows, order):
+        np.testing.assert_array_equal(np.asarray(rows.matrix)[: len(X)], X[order])

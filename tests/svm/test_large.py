@@ -51,3 +51,13 @@ def test_a_memory_mapped_file_is_never_loaded_whole(tmp_path):
     lower = dual.mean() - np.sum((dual * y @ X / len(y)) ** 2) / 2e-2
     assert abs(dual @ y) < 1e-3
     assert value(X, y, fit.coef, fit.intercept, 1e-2) <= 1.001 * lower
+
+
+def test_hashed_features_have_the_optimum_of_the_few_columns_in_use():
+    """This many features put the steps in float32."""
+    X, y = uneven_text()
+    wide = sparse.csr_array((X.data, X.indices * 64, X.indptr), (len(y), 64 * X.shape[1]))
+    assert wide.shape[1] >= 2**16
+    fit = svm.fit(wide, y, l2=1e-1, key=KEY, tol=1e-2, finish=False)
+    assert fit.converged
+    assert value(wide, y, np.asarray(fit.coef), fit.intercept, 1e-1) <= 1.01 * optimum(X, y, 1e-1)
