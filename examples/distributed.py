@@ -1,4 +1,4 @@
-"""One sweep shared by several processes, through `jax.distributed`.
+"""A sweep and an SVM shared by several processes, through `jax.distributed`.
 
 On a cluster, start one copy per machine, with the address of the machine that has rank 0:
 
@@ -42,9 +42,19 @@ def work(coordinator, processes, rank):
         loss, 0.0, optimizer, key=jax.random.key(0), num_seeds=5, num_steps=1000, mesh=mesh
     )
     medians = " ".join(f"{median:.5f}" for median in np.asarray(result.average))
+
+    # Each process makes, or would load, only its own rows.
+    rng = np.random.default_rng(rank)
+    rows = rng.standard_normal((1000, 20), np.float32)
+    labels = np.where(rows[:, 0] + 0.5 * rng.standard_normal(1000) > 0, 1, -1)
+    sharding = jax.NamedSharding(mesh, jax.sharding.PartitionSpec("devices"))
+    X, y = (jax.make_array_from_process_local_data(sharding, part) for part in (rows, labels))
+    model = sj.svm.fit(X, y, l2=1e-2, key=jax.random.key(0))
+
     # One write per line, so that the lines of different processes do not mix.
     sys.stdout.write(f"devices seen by rank {rank}: {mesh.size}\n")
     sys.stdout.write(f"medians at rank {rank}: {medians}\n")
+    sys.stdout.write(f"objective and gap at rank {rank}: {model.objective} {model.dual_gap}\n")
     sys.stdout.flush()
     jax.distributed.shutdown()
 

@@ -38,6 +38,13 @@ def data():
     return Path(folder)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _keep_compiled_code_on_disk(tmp_path_factory):
+    """Many modules need the same solver. Each worker of each run starts with an empty folder."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Thousands of live executables would exhaust the memory maps of one process."""

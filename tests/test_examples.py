@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import ssmd_jax as sj
 from tests.helpers import ROOT, run_python
+from tests.svm.problems import optimum
 
 EXAMPLES = ROOT / "examples"
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|\bnan\b|\binf\b")
@@ -90,6 +91,15 @@ def test_sparse_classifier(run):
     assert printed["test accuracy"][0] > 0.85
 
 
+def test_certified_svm(run):
+    printed = run("certified_svm")
+    objective, gap = printed["objective and certified gap"]
+    assert 0 < gap <= 1e-3 * objective
+    assert printed["test accuracy"][0] > 0.95
+    # The optimum falls with λ.
+    assert printed["objectives along the path"] == sorted(printed["objectives along the path"])
+
+
 def test_distributed(tmp_path):
     """Two real processes each end with what one device computes alone."""
     printed = facts(run_python(EXAMPLES / "distributed.py", cwd=tmp_path, JAX_PLATFORMS="cpu"))
@@ -101,9 +111,22 @@ def test_distributed(tmp_path):
         num_seeds=5,
         num_steps=1000,
     )
+    generators = [np.random.default_rng(rank) for rank in (0, 1)]
+    X = np.concatenate([rng.standard_normal((1000, 20), np.float32) for rng in generators])
+    noise = np.concatenate([rng.standard_normal(1000) for rng in generators])
+    best = optimum(X, np.where(X[:, 0] + 0.5 * noise > 0, 1, -1), 1e-2)
     for rank in (0, 1):
+        objective, gap = printed[f"objective and gap at rank {rank}"]
+        assert 0 <= objective - best <= gap <= 1e-3 * objective
         assert printed[f"devices seen by rank {rank}"] == [2]
         assert_allclose(printed[f"medians at rank {rank}"], np.asarray(alone.average), atol=2e-5)
+
+
+def test_the_benchmarks_run_at_a_small_size(run, monkeypatch):
+    """They check their own answers against the peers'. No time is judged here."""
+    monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
+    lines = run("benchmarks/run", "--quick")
+    assert sum("×" in line for line in lines) >= 10
 
 
 def test_every_other_example_prints_finite_numbers(run):

@@ -28,7 +28,7 @@ def cases(shrink):
         if shrink == 1 and (data := problems.public(name)):
             yield name, *data, l2, True
             yield f"{name}, no intercept", *data, l2, False
-    for name in ("breast_cancer", "wine", "digits") if shrink == 1 else ("breast_cancer",):
+    for name in ("breast_cancer", "wine", "digits") if shrink == 1 else ("wine",):
         X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
         yield name, X, y, 1e-4, True
         yield f"{name}, standardised", scale(X), y, 1e-4, True

@@ -1,7 +1,10 @@
 """Memory, growth with the rows, and the first fit. Each figure comes from a new process."""
 
+import ctypes
 import json
+import math
 import pickle
+import platform
 import statistics
 import subprocess
 import sys
@@ -9,12 +12,22 @@ import tempfile
 import time
 from pathlib import Path
 
-STATUS = Path("/proc/self/status")
+
+def measured_fit(model, X, y):
+    """Its seconds, and how far it raises the resident memory. That needs Linux and glibc."""
+    linux = platform.libc_ver()[0] == "glibc"
+    if linux:
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")  # This resets the peak.
+    before = resident("VmRSS") if linux else math.nan
+    start = time.perf_counter()
+    model.fit(X, y)
+    return time.perf_counter() - start, resident("VmHWM") - before if linux else math.nan
 
 
 def resident(field):
-    line = next(line for line in STATUS.read_text().splitlines() if line.startswith(field))
-    return 1024 * int(line.split()[1])
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
 
 
 def child(path, peer):
@@ -30,12 +43,8 @@ def child(path, peer):
     with open(path, "rb") as file:
         X, y, l2 = pickle.load(file)
     model = LinearSVC(loss="hinge", max_iter=1) if peer else SSMDClassifier(l2, random_state=0)
-    before = resident("VmRSS") if STATUS.exists() else 0
-    start = time.perf_counter()
-    model.fit(X, y)
-    fitted = time.perf_counter() - start
-    added = resident("VmHWM") - before if STATUS.exists() else float("nan")
-    print(json.dumps({"import": imported, "fit": fitted, "added": added}))
+    (fitted, added), (_, later) = (measured_fit(model, X, y) for _ in range(2))
+    print(json.dumps({"import": imported, "fit": fitted, "added": added, "later": later}))
 
 
 def in_new_process(X, y, l2, peer=False):
@@ -69,19 +78,20 @@ def run(shrink):
     if shrink > 1:
         return
 
-    columns = "Input", "`LinearSVC` adds", "A first fit adds", "Input and fit / input", "Target"
-    table("Peak memory above the imports", "Data", *columns)
+    columns = "Input", "`LinearSVC`", "First fit", "Target", "Later fit", "Target"
+    table("Peak memory, the input included, as a multiple of the input", "Data", *columns)
     for name, X, y in problems.large(shrink):
-        theirs, ours = (in_new_process(X, y, 1e-4, peer)["added"] for peer in (True, False))
-        sizes = (f"{size / 1e6:.0f} MB" for size in (size_of(X), theirs, ours))
-        row(name, *sizes, *verdict(1 + ours / size_of(X), at_most=3))
+        theirs, ours = (in_new_process(X, y, 1e-4, peer) for peer in (True, False))
+        size = size_of(X)
+        first, later = (verdict(1 + ours[part] / size, at_most=3) for part in ("added", "later"))
+        row(name, f"{size / 1e6:.0f} MB", verdict(1 + theirs["added"] / size)[0], *first, *later)
 
-    table("Ten times the rows", "Data", "Epoch", "Target", "Memory of input and fit", "Target")
+    table("Ten times the rows", "Data", "Epoch", "Target", "Peak of a later fit", "Target")
     for make, rows, features in ((problems.dense, 200_000, 54), (problems.text, 100_000, 50_000)):
         epochs, peaks = [], []
         for X, y in (make(count, features) for count in (rows, 10 * rows)):
             epochs.append(epoch_seconds(X, y)[1])
-            peaks.append(size_of(X) + in_new_process(X, y, 1e-4)["added"])
+            peaks.append(size_of(X) + in_new_process(X, y, 1e-4)["later"])
         growth = (verdict(large / small, at_most=12) for small, large in (epochs, peaks))
         name = f"{make.__name__.title()}, {features:,} features, from {rows:,} rows"
         row(name, *next(growth), *next(growth))

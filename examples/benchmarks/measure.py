@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import jax
 
+PATIENCE = 1.0
+"""The factor on every time budget. At zero, each function is timed warm just once."""
+
 
 class Timing(NamedTuple):
     first: float  # seconds, with any compilation
@@ -25,7 +28,7 @@ def race(*functions, rounds=5, budget=20.0):
     """
     first = [seconds(function) for function in functions]
     later = []
-    while not later or sum(map(sum, later)) < (budget if len(later) < rounds else 1.0):
+    while not later or sum(map(sum, later)) < PATIENCE * (budget if len(later) < rounds else 1):
         later.append([seconds(function) for function in functions])
     return list(map(Timing, first, map(statistics.median, zip(*later, strict=True))))
 

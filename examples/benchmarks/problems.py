@@ -42,7 +42,7 @@ def large(shrink):
         (text, 200_000, 50_000),
         (text, 200_000, 10**6),
     )
-    for make, rows, features in sizes if shrink == 1 else ((dense, 500, 8), (text, 500, 3000)):
+    for make, rows, features in sizes if shrink == 1 else ((dense, 500, 8), (text, 500, 8)):
         yield f"{make.__name__.title()} {rows:,} × {features:,}", *make(rows, features)
 
 

@@ -23,15 +23,18 @@ def on_device(values):
     return jax.device_put(np.asarray(values, np.float32))
 
 
-def against_optax(name, x, target):
-    ours, theirs = (
-        jax.jit(jax.vmap(project) if x.ndim == 2 else project)
-        for project in (PAIRS[name][0].project, PAIRS[name][1])
-    )
+def against_optax(name, x, target, looped=False):
+    def compiled(project):
+        project = jax.vmap(project) if x.ndim >= 2 else project
+        return jax.jit((lambda x: jax.lax.map(project, x)) if looped else project)
+
+    ours, theirs = compiled(PAIRS[name][0].project), compiled(PAIRS[name][1])
     mine, peer = race(lambda: ours(x), lambda: theirs(x))
     np.testing.assert_allclose(ours(x), theirs(x), atol=1e-5)
     times = map(show, (mine.first, mine.warm, peer.first, peer.warm))
-    entries = " × ".join(f"{n:,}" for n in x.shape)
+    entries = (
+        f"{len(x)} of those in a compiled loop" if looped else " × ".join(f"{n:,}" for n in x.shape)
+    )
     row(name, entries, *times, *verdict(peer.warm / mine.warm, at_least=target))
 
 
@@ -39,12 +42,14 @@ def run(shrink):
     size = 10**6 // shrink**2
     columns = "First call", "Warm", "optax's first", "optax's warm", "Speed-up", "Target"
     table("Projections", "Set", "Entries", *columns)
-    for name in PAIRS:
+    for name in PAIRS if shrink == 1 else ["Simplex"]:
         against_optax(name, on_device(INPUTS["normal"]((100, 100))), 10)
+        against_optax(name, on_device(INPUTS["normal"]((100 // shrink, 100, 100))), None, True)
         against_optax(name, on_device(INPUTS["normal"](size)), 50)
     table(f"Projections from {size:,} to {10 * size:,} entries", "Set", *INPUTS)
-    for name, (constraint, _) in PAIRS.items():
-        project, cells = jax.jit(constraint.project), []
+    functions = {name: pair[0].project for name, pair in PAIRS.items()}
+    for name, function in (functions | {"One clip, for scale": sets.Box(0.0, 1.0).project}).items():
+        project, cells = jax.jit(function), []
         for make in INPUTS.values():
             small, large = (
                 race(lambda x=on_device(make(n)), f=project: f(x))[0].warm  # noqa: B008

@@ -12,6 +12,7 @@ import platform
 import warnings
 from importlib.metadata import version
 
+import measure
 from sklearn.exceptions import ConvergenceWarning
 
 SECTIONS = "time_to_accuracy", "epochs", "footprint", "optimizer", "projections", "accuracy"
@@ -25,6 +26,7 @@ def main():
     for unknown in set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown!r}. Choose from {', '.join(SECTIONS)}.")
 
+    measure.PATIENCE = 0 if options.quick else 1
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "optax", "scikit-learn"))
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     print(packages)

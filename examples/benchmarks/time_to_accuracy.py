@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import measure
 import problems
 from measure import race, row, seconds, show, table, verdict
 from sklearn.linear_model import SGDClassifier
@@ -48,7 +49,7 @@ def fastest_sufficient(choices, X, y, l2, optimum):
                 if problems.objective(model, X, y, l2) <= optimum * (1 + EXCESS):
                     best = min(best or (np.inf,), (time, name, setting, model))
                     break
-                if time > (best[0] if best else GIVE_UP):
+                if time > (best[0] if best else GIVE_UP * max(measure.PATIENCE, 1e-3)):
                     break
     return best
 
@@ -70,16 +71,22 @@ def one_fit(name, X, y, l2, target):
 
 
 def path(shrink):
-    X, y = problems.dense(100_000 // shrink, max(8, 200 // shrink))
+    X, y = problems.dense(*((100_000, 200) if shrink == 1 else (500, 8)))
     values, key = np.logspace(-5, -2, max(2, 32 // shrink)), jax.random.key(0)
     (mine,) = race(lambda: svm.fit_path(X, y, l2=values, key=key))
-    exact, total = svm.fit_path(X, y, l2=values, key=key, tol=1e-5), 0.0
+    exact, total, solved = svm.fit_path(X, y, l2=values, key=key, tol=1e-5), 0.0, 0
     assert exact.converged.all()
     for l2, optimum in zip(values, np.asarray(exact.objective), strict=True):
         choices = {"`LinearSVC`": ladders(l2, len(y))["`LinearSVC`"][:1]}
-        total += (fastest_sufficient(choices, X, y, l2, optimum) or (0,))[0]
+        found = fastest_sufficient(choices, X, y, l2, optimum)
+        total, solved = total + (found[0] if found else 0), solved + bool(found)
     name = f"{len(values)} values of λ, {X.shape[0]:,} × {X.shape[1]}"
-    times = show(mine.first), show(mine.warm), "`LinearSVC`, its best tol for each", show(total)
+    times = (
+        show(mine.first),
+        show(mine.warm),
+        f"`LinearSVC`, best tol, {solved} solved",
+        show(total),
+    )
     row(name, *times, *verdict(total / mine.warm, at_least=15))
 
 

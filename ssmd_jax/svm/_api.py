@@ -28,7 +28,7 @@ def _seed(key: Any) -> Any:
 
 
 def _repeated(value: Any, lanes: int) -> Any:
-    xp = jnp if checks.is_traced(value) else np
+    xp = np if checks.is_readable(value) else jnp
     return xp.broadcast_to(xp.asarray(value), (lanes, *np.shape(value)))
 
 

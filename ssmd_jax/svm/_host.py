@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
 
 _PART_ENTRIES = 2**18
@@ -18,6 +19,11 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     raw = np.zeros(size + 64, np.uint8)
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def release_copies() -> None:
+    """JAX lets go of a host array only at its next call, which may follow the next fit's copy."""
+    jax.device_put(np.int32(0))
 
 
 def in_parts(copy: Callable[[slice], None], count: int, width: int) -> None:

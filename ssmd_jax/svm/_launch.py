@@ -14,6 +14,7 @@ from ssmd_jax._core import checks
 from ssmd_jax._core.value import Value
 from ssmd_jax.svm import _inputs, _layout
 from ssmd_jax.svm._compile import precise
+from ssmd_jax.svm._host import release_copies
 from ssmd_jax.svm._problem import Model, Problem
 from ssmd_jax.svm._rows import Rows
 from ssmd_jax.svm._solver import Best, Limits, Options, solve
@@ -120,6 +121,8 @@ def solve_on_host(
             if np.isnan(fit.objective).any():
                 _inputs.refuse_matrix(X)
             fits.append(fit)
+    del rows
+    release_copies()
     return fits
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ssmd_jax import svm
+from ssmd_jax.estimators import SSMDClassifier
 from ssmd_jax.svm import _layout
 from tests.helpers import count_compilations
 from tests.svm.problems import assert_certified, noisy, optimum, uneven_text, value
@@ -51,6 +52,16 @@ def test_a_memory_mapped_file_is_never_loaded_whole(tmp_path):
     lower = dual.mean() - np.sum((dual * y @ X / len(y)) ** 2) / 2e-2
     assert abs(dual @ y) < 1e-3
     assert value(X, y, fit.coef, fit.intercept, 1e-2) <= 1.001 * lower
+
+
+def test_the_copy_of_the_rows_is_freed_with_the_fit():
+    X, y = noisy(9000, 120)
+    model = SSMDClassifier(1e-2, finish=False, tol=0.5).fit(X, y)
+    tracemalloc.start()
+    model.fit(X, y)
+    kept, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert kept < X.nbytes / 4 < X.nbytes < peak < 1.5 * X.nbytes
 
 
 def test_hashed_features_have_the_optimum_of_the_few_columns_in_use():
