@@ -193,7 +193,7 @@ def dog(*, first_move: Number = 1e-4) -> AdaptiveRule:
 
     The rule of Ivgi, Hinder and Carmon (2023) needs no constant of the problem. The first step
     has length `first_move`·(1 + ‖x_0‖), which must be large enough to change the params in their
-    dtype: use 1e-2 for bfloat16.
+    dtype: use 1e-2 for bfloat16. For a short, noisy run that starts far from the solution, try 0.1.
     """
     checks.positive_scalar("first_move", first_move)
     return _Dog(first_move)

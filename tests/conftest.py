@@ -6,6 +6,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["MPLBACKEND"] = "Agg"
+# Most of the suite's time is compilation, which XLA's older emitters halve. To test with the
+# default ones, run `XLA_FLAGS= pytest`.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile(
     "seeded",
