@@ -1,8 +1,10 @@
 """The time from the user's matrix to a model within 1e-3 of the optimum, beside scikit-learn."""
 
+from typing import Any, NamedTuple
+
 import jax
-import numpy as np
 import measure
+import numpy as np
 import problems
 from measure import race, row, seconds, show, table, verdict
 from sklearn.linear_model import SGDClassifier
@@ -39,19 +41,30 @@ def ladders(l2, rows):
     }
 
 
+class Attempt(NamedTuple):
+    seconds: float
+    name: str
+    model: Any  # None if it had not got there after that long
+
+
 def fastest_sufficient(choices, X, y, l2, optimum):
-    """(seconds, name, setting, model) of the quickest setting that gets there, or None."""
-    best = None
+    """The quickest attempt that gets there or is given up, or None if all settings fall short."""
+    attempts = []
     for name, lists in choices.items():
         for ladder in lists:
             for setting, model in ladder:
                 time = seconds(lambda model=model: model.fit(X, y).coef_)
                 if problems.objective(model, X, y, l2) <= optimum * (1 + EXCESS):
-                    best = min(best or (np.inf,), (time, name, setting, model))
+                    attempts.append(Attempt(time, f"{name}, {setting}", model))
                     break
-                if time > (best[0] if best else GIVE_UP * max(measure.PATIENCE, 1e-3)):
+                if time > min(a.seconds for a in attempts) if attempts else time > patience():
+                    attempts.append(Attempt(time, "neither in that time", None))
                     break
-    return best
+    return min(attempts, key=lambda attempt: attempt.seconds, default=None)
+
+
+def patience():
+    return GIVE_UP * max(measure.PATIENCE, 1e-3)
 
 
 def one_fit(name, X, y, l2, target):
@@ -60,14 +73,17 @@ def one_fit(name, X, y, l2, target):
     exact = SSMDClassifier(l2, tol=1e-6, random_state=0).fit(X, y)
     assert ours.converged_ and exact.converged_
     found = fastest_sufficient(ladders(l2, len(y)), X, y, l2, exact.objective_)
-    if found is None:
+    if found is None or found.model is None:
         (mine,) = race(lambda: ours.fit(X, y).coef_)
-        return row(name, show(first), show(mine.warm), "neither gets there", "", "", "")
-    _, peer, setting, model = found
-    mine, theirs = race(lambda: ours.fit(X, y).coef_, lambda: model.fit(X, y).coef_)
-    ratio = theirs.warm / mine.warm
-    times = show(first), show(mine.warm), f"{peer}, {setting}", show(theirs.warm)
-    return row(name, *times, *verdict(ratio, at_least=target))
+        if found is None:
+            return row(name, show(first), show(mine.warm), "neither at any setting", "", "", "")
+        theirs, bound = found.seconds, "over "
+    else:
+        mine, peer = race(lambda: ours.fit(X, y).coef_, lambda: found.model.fit(X, y).coef_)
+        theirs, bound = peer.warm, ""
+    ratio, met = verdict(theirs / mine.warm, at_least=target)
+    times = show(first), show(mine.warm), found.name, bound + show(theirs)
+    return row(name, *times, bound + ratio, met)
 
 
 def path(shrink):
@@ -79,12 +95,15 @@ def path(shrink):
     for l2, optimum in zip(values, np.asarray(exact.objective), strict=True):
         choices = {"`LinearSVC`": ladders(l2, len(y))["`LinearSVC`"][:1]}
         found = fastest_sufficient(choices, X, y, l2, optimum)
-        total, solved = total + (found[0] if found else 0), solved + bool(found)
+        total, solved = (
+            total + (found.seconds if found else 0),
+            solved + bool(found and found.model),
+        )
     name = f"{len(values)} values of λ, {X.shape[0]:,} × {X.shape[1]}"
     times = (
         show(mine.first),
         show(mine.warm),
-        f"`LinearSVC`, best tol, {solved} solved",
+        f"`LinearSVC`, the best tol for each, {len(values) - solved} given up",
         show(total),
     )
     row(name, *times, *verdict(total / mine.warm, at_least=15))

@@ -20,7 +20,7 @@ from ssmd_jax.svm._problem import Array, Model, Problem
 from ssmd_jax.svm._rows import Rows
 
 # The sharpness is kept in units of the objective, which is the scale of β on separable data.
-_FIRST_SHARPNESS = 10.0
+_FIRST_SHARPNESS = 10.0, 30.0
 _GROWTH = 3.0
 _LAST_SHARPNESS = 1e8
 _SOLVED = 0.05
@@ -39,7 +39,9 @@ def start_finish(rows: Rows, model: Model, objective: jax.Array) -> Finish:
     anchor = jnp.broadcast_to(
         jnp.minimum(objective, 0.5)[:, None], (len(objective), rows.shape.capacity)
     )
-    level = jnp.full_like(objective, _FIRST_SHARPNESS)
+    # A sharp corner saves steps, as long as it still holds several rows for each feature.
+    rows_per_feature = rows.total(rows.count.astype(float)) / rows.shape.width
+    level = jnp.full_like(objective, jnp.clip(rows_per_feature / 5, *_FIRST_SHARPNESS))
     return Finish(model, anchor, anchor, level, level * objective)
 
 
