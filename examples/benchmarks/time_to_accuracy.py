@@ -95,18 +95,13 @@ def path(shrink):
     for l2, optimum in zip(values, np.asarray(exact.objective), strict=True):
         choices = {"`LinearSVC`": ladders(l2, len(y))["`LinearSVC`"][:1]}
         found = fastest_sufficient(choices, X, y, l2, optimum)
-        total, solved = (
-            total + (found.seconds if found else 0),
-            solved + bool(found and found.model),
-        )
+        total += found.seconds if found else 0
+        solved += found is not None and found.model is not None
     name = f"{len(values)} values of λ, {X.shape[0]:,} × {X.shape[1]}"
-    times = (
-        show(mine.first),
-        show(mine.warm),
-        f"`LinearSVC`, the best tol for each, {len(values) - solved} given up",
-        show(total),
-    )
-    row(name, *times, *verdict(total / mine.warm, at_least=15))
+    peer = f"`LinearSVC`, the best tol for each, {len(values) - solved} given up"
+    bound = "over " if solved < len(values) else ""
+    ratio, met = verdict(total / mine.warm, at_least=15)
+    row(name, show(mine.first), show(mine.warm), peer, bound + show(total), bound + ratio, met)
 
 
 def run(shrink):
