@@ -124,6 +124,19 @@ def batches_per_sweep(rows: SparseRows) -> jax.Array:
     return jnp.maximum(1, (share * batches.astype(float)).astype(jnp.int32))
 
 
+def _exponents(numbers: jax.Array) -> jax.Array:
+    """The exponent bits of the power of two nearest to each positive number."""
+    kind = jnp.finfo(numbers.dtype)
+    bits = lax.bitcast_convert_type(numbers, np.dtype(f"uint{kind.bits}"))
+    rounded = (bits + 2 ** (kind.nmant - 1)) >> kind.nmant
+    return rounded.astype(np.uint8 if kind.nexp <= 8 else np.uint16)
+
+
+def _powers_of_two(exponents: jax.Array, dtype: Any) -> jax.Array:
+    kind = jnp.finfo(dtype)
+    return lax.bitcast_convert_type(exponents.astype(f"uint{kind.bits}") << kind.nmant, dtype)
+
+
 def _sparse_epoch(
     rows: SparseRows, problem: Problem, frame: Frame, policy: Policy, walk: Walk, *epoch: Any
 ) -> Walk:
@@ -131,12 +144,14 @@ def _sparse_epoch(
 
     What touches every feature, the penalty and the average, is done once for a run of batches:
     the penalty's exact flow for half of the run comes before it, and the other half after.
+    The metric is rounded to powers of two. That is as good a mirror, and its table of exponents
+    takes a quarter of the room in the cache.
     """
     order, batches, credit = epoch
     size, group, lanes = rows.shape.batch, rows.group, len(problem.l2)
     dtype, run = rows.values.dtype, batches_per_sweep(rows)
     dtype = jnp.float32 if rows.shape.width >= _CACHED_FEATURES else dtype
-    inverse = (1 / frame.metric).astype(dtype)
+    inverse = _exponents((1 / frame.metric).astype(dtype))
 
     def step(index: Any, carry: Any) -> Any:
         coef, intercept, stepsize, walk = carry
@@ -161,8 +176,8 @@ def _sparse_epoch(
 
         def scatter(number: Any, coef: jax.Array) -> jax.Array:
             columns, values, places = read(number)
-            terms = pick(moves, places)[:, :, None] * values * pick(inverse, columns)
-            return add_at(coef, columns, terms)
+            rates = _powers_of_two(pick(inverse, columns), dtype)
+            return add_at(coef, columns, pick(moves, places)[:, :, None] * values * rates)
 
         coef = lax.fori_loop(jnp.int32(0), groups, scatter, coef)
         return coef, intercept + mix.sum(-1) * problem.fit_intercept, stepsize, walk
@@ -170,14 +185,19 @@ def _sparse_epoch(
     def sweep(number: Any, walk: Walk) -> Walk:
         begin, end = number * run, jnp.minimum((number + 1) * run, batches)
         length, stepsize = (end - begin).astype(float), policy.stepsize.at(walk.steps)
-        shrink = jnp.exp(-(length / 2 * stepsize * problem.l2)[:, None] / frame.metric)
-        carry = (walk.point.coef * shrink).astype(dtype), walk.point.intercept, stepsize, walk
+        decay = (length / 2 * stepsize * problem.l2)[:, None].astype(dtype)
+        shrink = jnp.exp(-decay * _powers_of_two(inverse, dtype))
+        carry = walk.point.coef * shrink, walk.point.intercept, stepsize, walk
         coef, intercept, _, walk = lax.fori_loop(begin, end, step, carry)
         steps = walk.steps + (end - begin).astype(int)
-        point = Model(coef.astype(float) * shrink, intercept)
+        point = Model(coef * shrink, intercept)
         return _record(walk, point, steps, length * policy.weight(steps, lanes))
 
-    return lax.fori_loop(jnp.int32(0), (batches + run - 1) // run, sweep, walk)
+    def held_as(kind: Any, walk: Walk) -> Walk:
+        return walk._replace(point=walk.point._replace(coef=walk.point.coef.astype(kind)))
+
+    sweeps = (batches + run - 1) // run
+    return held_as(float, lax.fori_loop(jnp.int32(0), sweeps, sweep, held_as(dtype, walk)))
 
 
 def run_epochs(

@@ -90,7 +90,8 @@ def test_a_sparse_stage_is_ssmd_with_the_penalty_split_off():
     rows, found = fitted_epochs(X, y, l2, stepsize, size, 2, densify=False)
     X, run = X.toarray(), int(batches_per_sweep(rows))
     assert run > 1
-    metric = np.r_[(X**2).mean(0) + 4 * l2, 1]
+    mantissa, exponent = np.frexp(1 / np.r_[(X**2).mean(0) + 4 * l2, 1])
+    metric = 2.0 ** ((mantissa < 0.75) - exponent)
     optimizer = sj.ssmd(stepsize, mirror=sj.mirrors.Quadratic(metric))
     update, batches = quick_jit(optimizer.update), list(visits(700, size, np.uint32(5), 2))
     x = np.zeros(3001)
@@ -108,6 +109,14 @@ def test_a_sparse_stage_is_ssmd_with_the_penalty_split_off():
 
     unsplit = run_chain(optimizer, X, y, l2, size, batches)
     assert np.linalg.norm(found - unsplit) < 0.05 * np.linalg.norm(unsplit)
+
+
+def test_empty_columns_change_a_sparse_stage_only_by_its_float32_rounding():
+    X, y = uneven_text(700, 3000)
+    wide = sparse.csr_matrix((X.data, X.indices, X.indptr), (700, 2**16))
+    narrow, padded = (fitted_epochs(A, y, 0.01, 0.004, 32, 2, densify=False)[1] for A in (X, wide))
+    np.testing.assert_allclose(np.r_[padded[:3000], padded[-1]], narrow, atol=1e-5)
+    assert not padded[3000:-1].any()
 
 
 @pytest.mark.parametrize("densify", [True, False])
