@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ssmd_jax.svm._mirror import Moments
-from ssmd_jax.svm._newton import newton_move
+from ssmd_jax.svm._newton import DIRECT_UP_TO, newton_move
 from ssmd_jax.svm._problem import Array, Model, Problem
 from ssmd_jax.svm._rows import Rows
 
@@ -24,6 +24,8 @@ _FIRST_SHARPNESS = 10.0, 30.0
 _GROWTH = 3.0
 _LAST_SHARPNESS = 1e8
 _SOLVED = 0.05
+_STALE = 4.0
+_MOST_GAIN = 100.0
 _SEARCH_STEPS = 60
 
 
@@ -83,13 +85,15 @@ def finishing_step(
     seen: tuple[jax.Array, jax.Array],
     active: jax.Array,
     first: jax.Array,
-    allowed_gap: jax.Array,
+    goal: tuple[jax.Array, jax.Array],
 ) -> Finish:
     """One Newton step in the `active` lanes. The `first` call only sets up β.
 
     Args:
         seen: The margins of `finish.model` and Σ c·β·y·x, from its certificate.
+        goal: The least objective so far, and the relative gap to reach.
     """
+    objective, tol = goal
     (margins, pull), model, l2 = seen, finish.model, problem.l2
     weights, labels = jnp.abs(problem.signed), jnp.sign(problem.signed)
     moving, sharpness = (active & ~first)[:, None], finish.sharpness
@@ -117,10 +121,18 @@ def finishing_step(
     scale = rows.sum(weights * dual)
     gain = jnp.maximum(length, 1) * (descent * move).sum(-1) / 2
     solved = gain <= _SOLVED * jnp.minimum(rounding, 0.1 * scale)
-    renew = moving[:, 0] & solved & (rounding > allowed_gap / 2) & (scale > 0)
+    if rows.shape.width > DIRECT_UP_TO:
+        # On unscaled columns, conjugate gradients find only a part of the gain. This bounds it.
+        solved &= (descent**2).sum(-1) / (2 * l2) <= _MOST_GAIN * scale
+    renew = moving[:, 0] & solved & (rounding > tol * objective / 2) & (scale > 0)
     anchor = jnp.where(renew[:, None], dual, finish.anchor)
     level = jnp.where(renew, jnp.minimum(finish.level * _GROWTH, _LAST_SHARPNESS), finish.level)
     sharpness = jnp.where(renew, level * scale, sharpness)
+
+    # On separable data the objective falls by orders of magnitude, and the scale of β with it.
+    stale = moving[:, 0] & (sharpness > _STALE * level * objective) & (objective > 0)
+    fall = jnp.where(stale, level * objective / sharpness, 1)
+    anchor, sharpness = anchor * fall[:, None], sharpness * fall
 
     # The best intercept balances the classes, which makes β feasible.
     raw = anchor + sharpness[:, None] * (1 - margins)

@@ -49,7 +49,7 @@ def _iterative(
     subset = rows.restrict(stiffness > 0)
     mean = share * rows.products(None, stiffness[None], subset)[1][0]
     # Plain Jacobi would spread out the many eigenvalues that equal λ, so it is used in small part.
-    diagonal = l2 + 0.01 * rows.sum(stiffness) * moments.spread
+    diagonal = l2 + 0.001 * rows.sum(stiffness) * moments.spread
 
     def system(vector: jax.Array) -> jax.Array:
         scores = rows.products(vector[None], None, subset)[0][0]
@@ -66,12 +66,15 @@ def _iterative(
         return move + length * direction, residual, turned, new_energy, steps + 1
 
     energy = (descent**2 / diagonal).sum()
-    state = lax.while_loop(
-        lambda state: (state[3] > _CG_TOLERANCE**2 * energy) & (state[4] < _CG_STEPS),
-        step,
-        (jnp.zeros_like(descent), descent, descent / diagonal, energy, 0),
-    )
-    return state[0], mean
+
+    def unsolved(state: Any) -> jax.Array:
+        move, residual, _, left, steps = state
+        # A small residual can hide most of the gain where only λ resists. It hides at most ‖r‖²/λ.
+        hidden = (residual**2).sum() / l2 > (move * descent).sum()
+        return ((left > _CG_TOLERANCE**2 * energy) | hidden) & (steps < _CG_STEPS)
+
+    start = jnp.zeros_like(descent), descent, descent / diagonal, energy, 0
+    return lax.while_loop(unsolved, step, start)[0], mean
 
 
 def newton_move(

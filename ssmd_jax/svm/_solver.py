@@ -178,9 +178,8 @@ def _step(
     finish, seen, first = latest
     begun = start_finish(rows, best.model, best.upper)
     finish = jax.tree.map(lambda new, old: jnp.where(first, new, old), begun, finish)
-    allowed = limits.tol * best.upper
-    known = seen.margins, seen.pull
-    return finishing_step(rows, problem, moments, finish, known, best.open, first, allowed)
+    known, goal = (seen.margins, seen.pull), (best.upper, limits.tol)
+    return finishing_step(rows, problem, moments, finish, known, best.open, first, goal)
 
 
 def _repeat(
