@@ -25,7 +25,6 @@ _GROWTH = 3.0
 _LAST_SHARPNESS = 1e8
 _SOLVED = 0.05
 _STALE = 4.0
-_MOST_GAIN = 100.0
 _SEARCH_STEPS = 60
 
 
@@ -77,6 +76,18 @@ def _line_search(
     return lax.while_loop(lambda s: ~s[3].all() & (s[4] < _SEARCH_STEPS), narrow, state)[0]
 
 
+def _rounding_cost(
+    rows: Rows, problem: Problem, model: Model, margins: jax.Array, dual: jax.Array
+) -> jax.Array:
+    """The gap that would be left if the smooth problem were solved."""
+    weights = jnp.abs(problem.signed)
+    hinge = rows.sum(weights * jnp.maximum(1 - margins, 0))
+    # The certificate trades the hinge for a larger penalty, if stretching w clears every margin.
+    least = jnp.clip(rows.min(jnp.where(weights > 0, margins, 1)), 0, 1)
+    stretching = problem.l2 / 2 * (model.coef**2).sum(-1) * (1 / least**2 - 1)
+    return jnp.fmin(hinge, stretching) - rows.sum(weights * dual * (1 - margins))
+
+
 def finishing_step(
     rows: Rows,
     problem: Problem,
@@ -117,13 +128,14 @@ def finishing_step(
     # What the rounded corners cost in the gap, against what Newton's method still promised.
     # A step that a corner cut short is no sign of being near the solution.
     dual = jnp.clip(finish.anchor + sharpness[:, None] * (1 - margins), 0, 1)
-    rounding = rows.sum(weights * (jnp.maximum(1 - margins, 0) - dual * (1 - margins)))
+    model = Model(model.coef + length[:, None] * move, model.intercept + length * shift)
+    rounding = _rounding_cost(rows, problem, model, margins, dual)
     scale = rows.sum(weights * dual)
     gain = jnp.maximum(length, 1) * (descent * move).sum(-1) / 2
-    solved = gain <= _SOLVED * jnp.minimum(rounding, 0.1 * scale)
     if rows.shape.width > DIRECT_UP_TO:
         # On unscaled columns, conjugate gradients find only a part of the gain. This bounds it.
-        solved &= (descent**2).sum(-1) / (2 * l2) <= _MOST_GAIN * scale
+        gain = (descent**2).sum(-1) / (2 * l2)
+    solved = gain <= _SOLVED * jnp.minimum(rounding, 0.1 * scale)
     renew = moving[:, 0] & solved & (rounding > tol * objective / 2) & (scale > 0)
     anchor = jnp.where(renew[:, None], dual, finish.anchor)
     level = jnp.where(renew, jnp.minimum(finish.level * _GROWTH, _LAST_SHARPNESS), finish.level)
@@ -139,5 +151,4 @@ def finishing_step(
     rates, zero = problem.fit_intercept * labels, jnp.zeros_like(l2)
     lift = _line_search(rows, weights, raw, rates, sharpness, (zero, zero, 1e-14), zero)
     dual = jnp.clip(raw - (lift * sharpness)[:, None] * rates, 0, 1)
-    model = Model(model.coef + length[:, None] * move, model.intercept + length * shift + lift)
-    return Finish(model, dual, anchor, level, sharpness)
+    return Finish(model._replace(intercept=model.intercept + lift), dual, anchor, level, sharpness)

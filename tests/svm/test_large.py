@@ -72,3 +72,21 @@ def test_hashed_features_have_the_optimum_of_the_few_columns_in_use():
     fit = svm.fit(wide, y, l2=1e-1, key=KEY, tol=1e-2, finish=False)
     assert fit.converged
     assert value(wide, y, np.asarray(fit.coef), fit.intercept, 1e-1) <= 1.01 * optimum(X, y, 1e-1)
+
+
+def test_few_rows_of_many_raw_intensities_reach_the_hard_margin():
+    rng = np.random.default_rng(0)
+    X, y = np.exp(rng.normal(6, 1.5, 1100) + rng.normal(size=(40, 1100)) / 2), np.tile([-1, 1], 20)
+    model = SSMDClassifier(random_state=0, max_iter=150).fit(X, y)
+    # Scaling X by s and λ by s² is the same problem, and a larger λ scales a hard margin's optimum.
+    best = 1e-10 * optimum(X / 1e3, y, 1.0)
+    assert model.converged_ and best * (1 - 1e-6) <= model.objective_ <= best * (1 + 1.1e-3)
+
+
+def test_text_with_a_few_raw_numeric_columns_is_certified():
+    X, y = uneven_text()
+    raw = np.random.default_rng(0).lognormal([3, 9, 7.6], [1, 1, 0.01], (len(y), 3))
+    X = sparse.hstack([X, raw]).tocsr()
+    model = SSMDClassifier(random_state=0, max_iter=150).fit(X, y)
+    assert model.converged_
+    assert value(X, y, model.coef_[0], model.intercept_[0], 1e-4) <= 1.002 * optimum(X, y, 1e-4)
