@@ -7,9 +7,11 @@
 True
 """
 
+import functools
 import numbers
 import warnings
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
@@ -36,6 +38,24 @@ from ssmd_jax.svm._stream import Stream, advance_stream, start_stream  # noqa: E
 __all__ = ["SSMDClassifier", "SSMDClassifierCV"]
 
 _CERTIFICATE = "objective_", "dual_gap_", "class_objectives_", "class_dual_gaps_", "converged_"
+
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _all_or_nothing(method: _Method) -> _Method:
+    """A call that is refused or interrupted leaves the estimator as it was."""
+
+    @functools.wraps(method)
+    def guarded(self: Any, *arguments: Any, **options: Any) -> Any:
+        before = dict(vars(self))
+        try:
+            return method(self, *arguments, **options)
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    return cast(_Method, guarded)
 
 
 def _readable(X: Any) -> Any:
@@ -94,14 +114,12 @@ class _LinearSVM(ClassifierMixin, BaseEstimator):
     def _check_settings(self) -> Settings:
         checks.nonnegative_scalar("tol", self.tol)
         checks.whole("max_iter", self.max_iter, 1)
-        for name in ("fit_intercept", "finish"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}.")
+        fit_intercept = checks.flag("fit_intercept", self.fit_intercept)
         automatic = isinstance(self.batch_size, str) and self.batch_size == "auto"
         if not automatic:
             checks.whole('batch_size, unless it is "auto",', self.batch_size, 1)
-        options = Options(plain=False, finish=bool(self.finish), narrow=False)
-        return Settings(options, bool(self.fit_intercept), None if automatic else self.batch_size)
+        options = Options(plain=False, finish=checks.flag("finish", self.finish), narrow=False)
+        return Settings(options, fit_intercept, None if automatic else self.batch_size)
 
     def _seed(self) -> np.uint32:
         return np.uint32(check_random_state(self.random_state).randint(2**31 - 1))
@@ -114,11 +132,11 @@ class _LinearSVM(ClassifierMixin, BaseEstimator):
         check_classification_targets(y)
         return _inputs.check_matrix(X), y
 
-    def _weights(self, classes: Any, codes: Any, weights: np.ndarray) -> np.ndarray:
+    def _weights(self, classes: Any, codes: Any, weights: Any, of: str = "y") -> np.ndarray:
         weights = weights * _class_factors(self.class_weight, classes, codes, weights)[codes]
         if np.count_nonzero(np.bincount(codes, weights)) < 2:
             raise ValueError(
-                "y has only one class, or only one class has any weight. An SVM needs two or more."
+                f"{of} has only one class, or only one with any weight. An SVM needs two or more."
             )
         return weights
 
@@ -134,7 +152,7 @@ class _LinearSVM(ClassifierMixin, BaseEstimator):
                 f"max_iter={self.max_iter} epochs, above tol={self.tol:g}. {remedy}, standardise "
                 "the features, or use a larger alpha.",
                 ConvergenceWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
         return fits
 
@@ -223,6 +241,7 @@ class SSMDClassifier(_LinearSVM):
         checks.positive_scalar("alpha", self.alpha)
         return super()._check_settings()
 
+    @_all_or_nothing
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Train on dense, sparse or memory-mapped rows. A weight of 2 is the row given twice."""
         self._check_settings()
@@ -239,6 +258,7 @@ class SSMDClassifier(_LinearSVM):
         self._stream, self._trained_on = None, len(y)
         return self
 
+    @_all_or_nothing
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """Take one epoch on a chunk of a stream. The first call needs all the `classes`.
 
@@ -322,6 +342,7 @@ class SSMDClassifierCV(_LinearSVM):
         self.verbose = verbose
         self.finish = finish
 
+    @_all_or_nothing
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose `alpha_` and train on all rows. The weights also weigh the scores."""
         self._check_settings()
@@ -344,7 +365,8 @@ class SSMDClassifierCV(_LinearSVM):
             weights * np.bincount(np.arange(len(y))[rows], minlength=len(y)) for rows, _ in folds
         )
         tol = np.full(len(l2), float(self.tol))
-        each = [Lanes(lanes, self._weights(classes, codes, w)[None], l2, tol) for w in kept]
+        kept = (self._weights(classes, codes, w, "A training fold of cv") for w in kept)
+        each = [Lanes(lanes, w[None], l2, tol) for w in kept]
 
         scores, model = np.empty((len(folds), len(alphas))), SSMDClassifier()
         model.classes_ = classes

@@ -191,6 +191,22 @@ def test_bad_input_is_refused_and_leaves_no_model(options, X, y, message):
         model.predict([[0]])
 
 
+def test_a_refused_fit_leaves_the_last_model_whole():
+    X, y = noisy()
+    model = SSMDClassifier().fit(X, y)
+    before = model.decision_function(X)
+    with pytest.raises(ValueError, match="one class"):
+        model.fit(X[:, :3], 0 * y)
+    np.testing.assert_array_equal(model.decision_function(X), before)
+
+
+def test_a_fold_with_one_class_is_named():
+    X, y = noisy()
+    folds = [(np.flatnonzero(y > 0), np.flatnonzero(y < 0))]
+    with pytest.raises(ValueError, match="training fold"):
+        SSMDClassifierCV([0.1], cv=folds).fit(X, y)
+
+
 def test_a_wrong_width_is_refused():
     with pytest.raises(ValueError, match=r"2 features.*expecting 6"):
         SSMDClassifier().fit(*noisy()).predict([[1, 2]])

@@ -78,6 +78,12 @@ def whole(name: str, value: Any, minimum: int) -> None:
         raise ValueError(f"{name} must be from {minimum} to {2**31 - 1}, got {value}.")
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
 def floating_params(params: PyTree) -> None:
     for path, leaf in jax.tree.leaves_with_path(params):
         dtype = jnp.result_type(leaf)

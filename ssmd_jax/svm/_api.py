@@ -81,9 +81,9 @@ def _fit_lanes(
             raise TypeError("start must be a pair: (coef, intercept).")
         model = Model(*(_repeated(part, len(l2)) for part in _check_model(*start, X.shape[1])))
     plain = method == "plain"
-    options = Options(plain, bool(finish) and not plain, _is_narrow())
+    options = Options(plain, checks.flag("finish", finish) and not plain, _is_narrow())
     lanes = Lanes(_repeated(y, 1), _repeated(weights, 1), l2, _repeated(tol, len(l2)), model)
-    settings = Settings(options, bool(fit_intercept), batch_size)
+    settings = Settings(options, checks.flag("fit_intercept", fit_intercept), batch_size)
     return launch(X, lanes, (max_epochs, _seed(key)), settings, mesh)
 
 
@@ -223,11 +223,11 @@ def duality_gap(
     )
     checks.positive_scalar("l2", l2)
     model = _check_model(coef, intercept, X.shape[1])
-    if not fit_intercept:
+    if not checks.flag("fit_intercept", fit_intercept):
         checks.require("intercept", intercept, "0 when fit_intercept is False", lambda b: b == 0)
     if dual is not None:
         dual = _inputs.check_per_row("dual", dual, X.shape[0])
     parts = Lanes(y, weights, l2, 1e-6, model, dual)
     lanes = jax.tree.map(lambda part: _repeated(part, 1), parts)
-    settings = Settings(Options(False, True, _is_narrow(), grade=True), bool(fit_intercept), None)
+    settings = Settings(Options(False, True, _is_narrow(), grade=True), fit_intercept, None)
     return _on_device(launch(X, lanes, (1000, np.uint32(0)), settings, None).dual_gap[0])

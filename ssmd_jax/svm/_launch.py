@@ -119,6 +119,8 @@ def solve_on_host(
             lanes = jax.tree.map(np.asarray, lanes)
             fit = _solve_rows(rows, order, X.shape[1], lanes, stop, settings, xp=np, report=report)
             if np.isnan(fit.objective).any():
+                if lanes.l2.min() < np.finfo(float).tiny:  # XLA takes such a number for zero.
+                    raise ValueError(f"λ is too small, at {lanes.l2.min():g}. Use a larger one.")
                 _inputs.refuse_matrix(X)
             fits.append(fit)
     del rows

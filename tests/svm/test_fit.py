@@ -226,6 +226,8 @@ def test_the_key_sets_the_course():
         ({"sample_weight": [0, 0]}, "zero"),
         ({"sample_weight": [0, 1]}, "one class"),
         ({"l2": 0.0}, "l2 must be positive"),
+        ({"l2": 1e-320}, "λ is too small"),
+        ({"fit_intercept": "False"}, "True or False"),
         ({"tol": -1}, "tol"),
         ({"max_epochs": 0}, "max_epochs"),
         ({"batch_size": 1.5}, "batch_size"),
