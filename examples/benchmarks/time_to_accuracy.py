@@ -32,9 +32,9 @@ def ladders(l2, rows):
             [(f"max_iter={n}", linear_svc(l2, rows, max_iter=n)) for n in EPOCHS],
         ],
         "`SGDClassifier`": [
-            [(f"{n} epochs", SGDClassifier(max_iter=n, **sgd)) for n in EPOCHS],
+            [(f"max_iter={n}", SGDClassifier(max_iter=n, **sgd)) for n in EPOCHS],
             [
-                (f"{n} epochs, averaged", SGDClassifier(max_iter=n, average=True, **sgd))
+                (f"max_iter={n}, averaged", SGDClassifier(max_iter=n, average=True, **sgd))
                 for n in EPOCHS
             ],
         ],
