@@ -361,12 +361,11 @@ class SSMDClassifierCV(_LinearSVM):
         labels = _one_vs_rest(codes, len(classes))
         l2 = np.repeat(alphas, len(labels))
         lanes = labels if len(labels) == 1 else np.tile(labels, (len(alphas), 1))
-        kept = (
-            weights * np.bincount(np.arange(len(y))[rows], minlength=len(y)) for rows, _ in folds
-        )
-        tol = np.full(len(l2), float(self.tol))
-        kept = (self._weights(classes, codes, w, "A training fold of cv") for w in kept)
-        each = [Lanes(lanes, w[None], l2, tol) for w in kept]
+        tol, each = np.full(len(l2), float(self.tol)), []
+        for train, _ in folds:
+            uses = np.bincount(np.arange(len(y))[train], minlength=len(y))
+            kept = self._weights(classes, codes, weights * uses, "A training fold of cv")
+            each.append(Lanes(lanes, kept[None], l2, tol))
 
         scores, model = np.empty((len(folds), len(alphas))), SSMDClassifier()
         model.classes_ = classes

@@ -223,7 +223,8 @@ def duality_gap(
     )
     checks.positive_scalar("l2", l2)
     model = _check_model(coef, intercept, X.shape[1])
-    if not checks.flag("fit_intercept", fit_intercept):
+    fit_intercept = checks.flag("fit_intercept", fit_intercept)
+    if not fit_intercept:
         checks.require("intercept", intercept, "0 when fit_intercept is False", lambda b: b == 0)
     if dual is not None:
         dual = _inputs.check_per_row("dual", dual, X.shape[0])

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ssmd_jax.svm._mirror import Moments
-from ssmd_jax.svm._newton import DIRECT_UP_TO, newton_move
+from ssmd_jax.svm._newton import newton_move, promised_gain
 from ssmd_jax.svm._problem import Array, Model, Problem
 from ssmd_jax.svm._rows import Rows
 
@@ -126,15 +126,11 @@ def finishing_step(
     margins += length[:, None] * rates
 
     # What the rounded corners cost in the gap, against what Newton's method still promised.
-    # A step that a corner cut short is no sign of being near the solution.
     dual = jnp.clip(finish.anchor + sharpness[:, None] * (1 - margins), 0, 1)
     model = Model(model.coef + length[:, None] * move, model.intercept + length * shift)
     rounding = _rounding_cost(rows, problem, model, margins, dual)
     scale = rows.sum(weights * dual)
-    gain = jnp.maximum(length, 1) * (descent * move).sum(-1) / 2
-    if rows.shape.width > DIRECT_UP_TO:
-        # On unscaled columns, conjugate gradients find only a part of the gain. This bounds it.
-        gain = (descent**2).sum(-1) / (2 * l2)
+    gain = promised_gain(rows, l2, descent, move, length)
     solved = gain <= _SOLVED * jnp.minimum(rounding, 0.1 * scale)
     renew = moving[:, 0] & solved & (rounding > tol * objective / 2) & (scale > 0)
     anchor = jnp.where(renew[:, None], dual, finish.anchor)

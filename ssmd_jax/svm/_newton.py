@@ -14,12 +14,14 @@ from ssmd_jax._core import floats
 from ssmd_jax.svm._mirror import Moments
 from ssmd_jax.svm._rows import Rows, blocks, matmul, window
 
-DIRECT_UP_TO = 1024
-"""With more features than this the system is solved by conjugate gradients."""
-
 _BLOCK = 128
 _CG_STEPS = 1000
 _CG_TOLERANCE = 0.05
+
+
+def _is_wide(rows: Rows) -> bool:
+    """Whether the system is solved by conjugate gradients, and not factorised."""
+    return rows.shape.width > 1024
 
 
 def _direct(
@@ -82,7 +84,16 @@ def newton_move(
 ) -> tuple[jax.Array, jax.Array]:
     """The move of w and of b for one lane, from a point whose intercept is already the best."""
     share = fit_intercept * floats.safe_divide(1.0, rows.sum(stiffness))
-    solve = _direct if rows.shape.width <= DIRECT_UP_TO else _iterative
+    solve = _iterative if _is_wide(rows) else _direct
     move, mean = solve(rows, moments, l2, stiffness, share, descent)
     move = jnp.where(jnp.isfinite(move), move, 0)
     return move, -(move * mean).sum()
+
+
+def promised_gain(rows: Rows, l2: Any, descent: Any, move: Any, length: Any) -> jax.Array:
+    """How far each lane's smooth objective could fall, before it went `length` along `move`."""
+    if _is_wide(rows):
+        # On unscaled columns, conjugate gradients find only a part of the gain. This bounds it.
+        return (descent**2).sum(-1) / (2 * l2)
+    # A step that a corner cut short is no sign of being near the solution.
+    return jnp.maximum(length, 1) * (descent * move).sum(-1) / 2
