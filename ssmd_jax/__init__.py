@@ -4,18 +4,17 @@
 name.
 """
 
-from ssmd_jax import averaging, bounds, losses, mirrors, penalties, sets, stepsizes, svm
+from ssmd_jax import _moved, averaging, bounds, losses, mirrors, penalties, sets, stepsizes, svm
 from ssmd_jax.loops import (
     LoopState,
     Result,
-    Solution,
     minimize,
     minimize_resumable,
     plot_convergence,
-    solve,
     summarize,
     sweep,
 )
+from ssmd_jax.solving import Solution, solve
 from ssmd_jax.transforms import (
     ac_sa,
     average_iterates,
@@ -28,6 +27,8 @@ from ssmd_jax.transforms import (
     scale_by_stepsize,
     ssmd,
 )
+
+_moved.register()
 
 __version__ = "0.2.0"
 

@@ -42,7 +42,7 @@ def _fixed_rule(name: str, stepsize: stepsizes.Stepsize) -> stepsizes.Rule:
     return rule
 
 
-class _InverseStepsize(Value):
+class InverseStepsize(Value):
     rule: stepsizes.Rule
 
     def weight(self, count: Number) -> jax.Array:
@@ -78,7 +78,7 @@ def inverse_stepsize(stepsize: stepsizes.Stepsize) -> Rule:
     They suit a stepsize that never rises. So wherever it does, as in a warm-up or at a warm
     restart, the average begins anew from the latest iterate.
     """
-    return _InverseStepsize(_fixed_rule("inverse_stepsize", stepsize))
+    return InverseStepsize(_fixed_rule("inverse_stepsize", stepsize))
 
 
 class _StepsizeWeighted(Value):

@@ -19,8 +19,8 @@ from ssmd_jax import averaging as averaging_rules
 from ssmd_jax import mirrors
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.sets._base import ConvexSet, Set, describe
-from ssmd_jax.transforms._average import AverageState, add_to_average, average_of, start_average
+from ssmd_jax.sets import ConvexSet, Set, describe
+from ssmd_jax.transforms import AverageState, add_to_average, average_of, start_average
 
 __all__ = [
     "CompactGuarantee",

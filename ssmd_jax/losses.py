@@ -69,7 +69,7 @@ def _soft_threshold(x: Number, by: Number) -> jax.Array:
     return jnp.where(jnp.abs(x) < by, 0, x - jnp.sign(x) * by)
 
 
-class _Piecewise(Value):
+class Piecewise(Value):
     """The formula of every loss here but the logistic:
 
         max over lower ≤ β ≤ upper of  β·(y − p) − ε·|β| − γ/2·β²
@@ -115,7 +115,7 @@ class _Named(Value):
 
     classifies: ClassVar[bool] = False
 
-    def _formula(self) -> _Piecewise:
+    def _formula(self) -> Piecewise:
         raise NotImplementedError
 
     def value(self, y: Number, prediction: Number) -> jax.Array:
@@ -142,8 +142,8 @@ class Hinge(_Named):
 
     classifies: ClassVar[bool] = True
 
-    def _formula(self) -> _Piecewise:
-        return _Piecewise(lower=0.0, upper=1.0, epsilon=0.0, gamma=0.0, classifies=True)
+    def _formula(self) -> Piecewise:
+        return Piecewise(lower=0.0, upper=1.0, epsilon=0.0, gamma=0.0, classifies=True)
 
 
 class SquaredHinge(_Named):
@@ -151,8 +151,8 @@ class SquaredHinge(_Named):
 
     classifies: ClassVar[bool] = True
 
-    def _formula(self) -> _Piecewise:
-        return _Piecewise(lower=0.0, upper=math.inf, epsilon=0.0, gamma=0.5, classifies=True)
+    def _formula(self) -> Piecewise:
+        return Piecewise(lower=0.0, upper=math.inf, epsilon=0.0, gamma=0.5, classifies=True)
 
 
 class EpsilonInsensitive(_Named):
@@ -163,8 +163,8 @@ class EpsilonInsensitive(_Named):
     def __post_init__(self) -> None:
         checks.nonnegative_scalar("epsilon", self.epsilon)
 
-    def _formula(self) -> _Piecewise:
-        return _Piecewise(-1.0, 1.0, epsilon=self.epsilon, gamma=0.0, classifies=False)
+    def _formula(self) -> Piecewise:
+        return Piecewise(-1.0, 1.0, epsilon=self.epsilon, gamma=0.0, classifies=False)
 
 
 class SquaredEpsilonInsensitive(_Named):
@@ -175,8 +175,8 @@ class SquaredEpsilonInsensitive(_Named):
     def __post_init__(self) -> None:
         checks.nonnegative_scalar("epsilon", self.epsilon)
 
-    def _formula(self) -> _Piecewise:
-        return _Piecewise(-math.inf, math.inf, epsilon=self.epsilon, gamma=0.5, classifies=False)
+    def _formula(self) -> Piecewise:
+        return Piecewise(-math.inf, math.inf, epsilon=self.epsilon, gamma=0.5, classifies=False)
 
 
 class Quantile(_Named):
@@ -189,9 +189,9 @@ class Quantile(_Named):
         checks.require("quantile", self.quantile, rule, lambda q: (q > 0) & (q < 1))
         checks.scalar("quantile", self.quantile)
 
-    def _formula(self) -> _Piecewise:
+    def _formula(self) -> Piecewise:
         quantile = self.quantile if checks.is_traced(self.quantile) else float(self.quantile)
-        return _Piecewise(quantile - 1, quantile, epsilon=0.0, gamma=0.0, classifies=False)
+        return Piecewise(quantile - 1, quantile, epsilon=0.0, gamma=0.0, classifies=False)
 
 
 class Huber(_Named):
@@ -202,8 +202,8 @@ class Huber(_Named):
     def __post_init__(self) -> None:
         checks.positive_scalar("epsilon", self.epsilon)
 
-    def _formula(self) -> _Piecewise:
-        return _Piecewise(-self.epsilon, self.epsilon, epsilon=0.0, gamma=1.0, classifies=False)
+    def _formula(self) -> Piecewise:
+        return Piecewise(-self.epsilon, self.epsilon, epsilon=0.0, gamma=1.0, classifies=False)
 
 
 class Logistic(Value):

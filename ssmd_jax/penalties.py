@@ -17,12 +17,8 @@ from ssmd_jax import sets
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import STATIC, Number, PyTree, Value
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.mirrors._diagonal import map_parts, parts_of, project_in_metric
-from ssmd_jax.mirrors._secular import secular_root
-from ssmd_jax.sets import ConvexSet
-from ssmd_jax.sets._base import describe
-from ssmd_jax.sets._root import Probe, Threshold, find_root
-from ssmd_jax.sets._section import section_of
+from ssmd_jax.mirrors import map_parts, parts_of, project_in_metric, secular_root
+from ssmd_jax.sets import ConvexSet, Probe, Threshold, describe, find_root, section_of
 
 __all__ = ["L1", "ElasticNet", "GroupLasso", "Penalty"]
 

@@ -78,7 +78,7 @@ def _release_compiled_code():
 @pytest.fixture(autouse=True, scope="module")
 def _compile_in_haste(request):
     """Tiny problems take longer to optimise than to run, here and in a child process."""
-    if {"svm", "solve", "paper", "test_rounding"} & set(request.path.with_suffix("").parts[-2:]):
+    if {"svm", "solving", "paper", "test_rounding"} & set(request.path.with_suffix("").parts[-2:]):
         yield
         return
     with pytest.MonkeyPatch.context() as patch:

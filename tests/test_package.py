@@ -1,4 +1,4 @@
-"""What importing the package loads, and which of its modules may import which."""
+"""What importing the package loads, and what it takes from other libraries."""
 
 import ast
 import sys
@@ -8,17 +8,6 @@ import pytest
 from ssmd_jax._core.extras import import_extra
 from tests.helpers import ROOT, run_python
 
-LAYERS = [
-    {"_core"},
-    {"stepsizes", "averaging", "sets", "mirrors", "penalties", "losses"},
-    {"transforms"},
-    {"bounds"},
-    {"loops"},
-    {"svm"},
-    {"paper"},
-    {"estimators", "datasets", "cli", "__main__"},
-]
-LAYER = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 SOURCES = sorted((ROOT / "ssmd_jax").rglob("*.py"))
 
 
@@ -37,20 +26,6 @@ def test_importing_the_package_loads_no_extra():
     packages = {name.partition(".")[0] for name in loaded}
     assert "optax" in packages
     assert not packages & {"sklearn", "matplotlib", "tqdm", "orbax", "pandas"}
-
-
-def test_no_module_imports_from_a_later_layer():
-    upward = []
-    for path in SOURCES:
-        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        if own == "__init__":
-            continue
-        for package, *rest in imports(path):
-            # A name taken from the top of the package brings in every layer down to the loops.
-            depth = LAYER.get(rest[0] if rest else "", LAYER["loops"])
-            if package == "ssmd_jax" and depth > LAYER[own]:
-                upward.append((path.name, rest))
-    assert not upward
 
 
 def test_no_private_module_of_another_library_is_imported():

@@ -14,7 +14,7 @@ from sklearn.datasets import load_iris
 
 import ssmd_jax as sj
 from ssmd_jax import estimators, losses, mirrors, penalties, sets, svm
-from tests.helpers import ROOT
+from tests.helpers import ROOT, run_python
 
 START = np.array([0.2, 0.3, 0.5], np.float32)
 X, SPECIES = load_iris(return_X_y=True)
@@ -135,7 +135,7 @@ def test_a_stored_fit_keeps_its_backend_and_its_proof(stored, trained_on):
     assert pickle.loads(pickle.dumps(fit)).backend == trained_on
     gap = svm.duality_gap(X, SPECIES == 2, fit.coef, fit.intercept, fit.dual, l2=1e-2)
     assert gap == pytest.approx(fit.dual_gap, abs=1e-6)
-    assert jax.tree.map(np.subtract, *fits.values()).objective < 1e-3 * fit.objective
+    assert jax.tree.map(lambda a, b: np.allclose(a, b, rtol=1e-3), *fits.values()).objective
 
 
 @pytest.mark.parametrize("name", estimators.__all__)
@@ -157,3 +157,9 @@ def test_a_stored_state_and_a_checkpoint_go_on(stored, tmp_path, name):
     continued = sj.minimize(loss, three.params, OPTIMIZERS[name], **options)
     for result in (continued, resumable(name, tmp_path, 6, START[::-1])):
         chex.assert_trees_all_close(result, six, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["solution", "fits"])
+def test_a_pickle_opens_in_a_process_that_has_not_imported_the_package(stored, tmp_path, name):
+    script = f"import pickle; print(pickle.load(open('{name}.pickle', 'rb')))"
+    assert "converged=array(True)" in run_python("-c", script, cwd=tmp_path)

@@ -11,7 +11,7 @@ from ssmd_jax.cli._output import tell
 from ssmd_jax.cli._paper import paper
 from ssmd_jax.cli._predict import predict
 from ssmd_jax.cli._train import train
-from ssmd_jax.datasets._syntax import MAX_INDEX
+from ssmd_jax.datasets import MAX_INDEX
 from ssmd_jax.svm._internal import CLASS_LOSSES, REGRESSION_LOSSES, describe_backend
 
 _FILES = (

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ssmd_jax.datasets._libsvm import Examples
+from ssmd_jax.datasets import Examples
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix

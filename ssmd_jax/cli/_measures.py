@@ -5,7 +5,7 @@ import numpy as np
 from ssmd_jax.cli._labels import classes_of, value_of
 from ssmd_jax.cli._model import Model, used_columns
 from ssmd_jax.cli._output import tell
-from ssmd_jax.datasets._libsvm import Examples
+from ssmd_jax.datasets import Examples
 
 Measures = dict[str, float | None]
 

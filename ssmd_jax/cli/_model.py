@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ssmd_jax.cli._output import replace
-from ssmd_jax.datasets._syntax import MAX_INDEX, is_number
+from ssmd_jax.datasets import MAX_INDEX, is_number
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from ssmd_jax.datasets._libsvm import holds_examples
+from ssmd_jax.datasets import holds_examples
 
 
 def tell(message: str) -> None:

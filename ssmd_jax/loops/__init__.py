@@ -3,8 +3,8 @@
 from ssmd_jax.loops._checkpoints import minimize_resumable
 from ssmd_jax.loops._minimize import minimize, sweep
 from ssmd_jax.loops._scan import LoopState, Result
-from ssmd_jax.loops._solve import Solution, solve
 from ssmd_jax.loops._summary import Bands, plot_convergence, summarize
+from ssmd_jax.solving import Solution, solve
 
 __all__ = [
     "Bands",

@@ -12,7 +12,7 @@ from ssmd_jax._core.value import PyTree
 from ssmd_jax.loops._lookahead import advance, fast_params
 from ssmd_jax.loops._model import Fixed
 from ssmd_jax.loops._progress import step_reporter
-from ssmd_jax.transforms._average import averaged_params, find_averages
+from ssmd_jax.transforms import averaged_params, find_averages
 
 
 class LoopState(NamedTuple):

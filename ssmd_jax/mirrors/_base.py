@@ -9,7 +9,7 @@ import numpy as np
 from ssmd_jax import sets
 from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import PyTree, Value
-from ssmd_jax.sets._base import describe
+from ssmd_jax.sets import describe
 
 
 @runtime_checkable

@@ -11,10 +11,7 @@ from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.mirrors._secular import secular_root
-from ssmd_jax.sets._affine import pseudo_inverse
-from ssmd_jax.sets._root import Probe, Threshold, find_root
-from ssmd_jax.sets._section import section_of
-from ssmd_jax.sets._threshold import project_simplex
+from ssmd_jax.sets import Probe, Threshold, find_root, project_simplex, pseudo_inverse, section_of
 
 
 def parts_of(constraint: sets.ConvexSet | None) -> list[sets.ConvexSet | None]:

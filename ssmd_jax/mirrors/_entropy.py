@@ -13,7 +13,7 @@ from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.mirrors._base import DualMirror
 from ssmd_jax.mirrors._entropic_threshold import log, shift_to_total
-from ssmd_jax.sets._section import Section, section_of
+from ssmd_jax.sets import Section, section_of
 
 REVIVED = 1e-8
 """What an entry that is zero or negative is read as, since no product could move it."""

@@ -12,7 +12,7 @@ from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.mirrors._base import DualMirror
 from ssmd_jax.mirrors._entropy import revived_log
-from ssmd_jax.sets._spectral import blocks, from_blocks, map_eigenvalues, symmetric
+from ssmd_jax.sets import blocks, from_blocks, map_eigenvalues, symmetric
 
 
 def _softmax(values: Vector, trace: jax.Array) -> Vector:

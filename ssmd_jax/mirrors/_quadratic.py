@@ -13,8 +13,7 @@ from ssmd_jax._core.value import STATIC, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.mirrors._base import BuiltinMirror
 from ssmd_jax.mirrors._diagonal import has_diagonal_step, parts_of, project_in_metric
-from ssmd_jax.sets._affine import matmul, pseudo_inverse
-from ssmd_jax.sets._section import section_of
+from ssmd_jax.sets import matmul, pseudo_inverse, section_of
 
 
 def _half_squared_diameter(like: PyTree, constraint: sets.ConvexSet | None) -> jax.Array:

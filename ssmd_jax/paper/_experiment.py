@@ -13,9 +13,9 @@ import optax
 
 from ssmd_jax import stepsizes
 from ssmd_jax._core.value import Number
-from ssmd_jax.loops import Bands, solve, sweep
-from ssmd_jax.loops._solve import NUM_STEPSIZES
+from ssmd_jax.loops import Bands, sweep
 from ssmd_jax.paper._problem import TESTS, UtilityProblem
+from ssmd_jax.solving import NUM_STEPSIZES, solve
 from ssmd_jax.transforms import ac_sa, dual_averaging, ssmd
 
 GRID_SIZE = 7

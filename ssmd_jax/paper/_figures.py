@@ -7,9 +7,9 @@ import numpy as np
 
 from ssmd_jax._core.extras import import_extra
 from ssmd_jax.loops import plot_convergence
-from ssmd_jax.loops._solve import NUM_STEPSIZES
 from ssmd_jax.paper._experiment import SOLVE, Case, Run
 from ssmd_jax.paper._problem import KINKS, TESTS, utility
+from ssmd_jax.solving import NUM_STEPSIZES
 
 
 def _figure(width: float, height: float) -> Any:

@@ -3,9 +3,9 @@
 A set covers a whole pytree as one vector. With `axis=` it applies to each slice of each leaf.
 """
 
-from ssmd_jax.sets._affine import Affine
+from ssmd_jax.sets._affine import Affine, matmul, pseudo_inverse
 from ssmd_jax.sets._balls import L1Ball, L2Ball
-from ssmd_jax.sets._base import ConvexSet, Custom
+from ssmd_jax.sets._base import ConvexSet, Custom, Set, check_constraint, describe, holds
 from ssmd_jax.sets._boxes import (
     Box,
     BoxSection,
@@ -17,10 +17,21 @@ from ssmd_jax.sets._boxes import (
     Simplex,
 )
 from ssmd_jax.sets._intersection import Intersection
-from ssmd_jax.sets._iteration import Convergence
+from ssmd_jax.sets._iteration import Convergence, IterativeSet, solve_any
 from ssmd_jax.sets._polyhedra import Polyhedron, Transport
 from ssmd_jax.sets._product import Product
-from ssmd_jax.sets._spectral import NuclearBall, PSDCone, Spectraplex
+from ssmd_jax.sets._root import Probe, Threshold, find_root
+from ssmd_jax.sets._section import Section, section_of
+from ssmd_jax.sets._spectral import (
+    NuclearBall,
+    PSDCone,
+    Spectraplex,
+    blocks,
+    from_blocks,
+    map_eigenvalues,
+    symmetric,
+)
+from ssmd_jax.sets._threshold import project_simplex
 
 __all__ = [
     "Affine",

@@ -54,7 +54,7 @@ def returnable(rows: Rows, problem: Problem, model: Model) -> Model:
 
 
 def _tube(loss: losses.Loss) -> Number:
-    return loss.epsilon if isinstance(loss, losses._Piecewise) else 0.0
+    return loss.epsilon if isinstance(loss, losses.Piecewise) else 0.0
 
 
 def _upper_bound(
@@ -76,7 +76,7 @@ def _upper_bound(
     upper = penalty_value(rows, penalty, model.coef) + loss
 
     if (
-        isinstance(rows.loss, losses._Piecewise)
+        isinstance(rows.loss, losses.Piecewise)
         and rows.loss.classifies
         and not problem.method.grade
     ):

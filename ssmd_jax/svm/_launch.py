@@ -32,7 +32,7 @@ def choose_backend(backend: Backend, loss: losses.Loss, obstacle: str = "") -> B
     """ "native" or "xla". `obstacle` says what keeps the data from the kernels, if anything."""
     if not isinstance(backend, str) or backend not in ("auto", "native", "xla"):
         raise ValueError(f'backend must be "auto", "native" or "xla", got {backend!r}.')
-    if type(loss) not in (losses._Piecewise, losses.Logistic):
+    if type(loss) not in (losses.Piecewise, losses.Logistic):
         obstacle = "the kernels know the built-in losses only"
     if backend == "native" and obstacle:
         raise ValueError(f'backend="native" cannot be used: {obstacle}. Use backend="auto".')

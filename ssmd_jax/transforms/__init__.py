@@ -1,6 +1,14 @@
 """The optax transformations, and the named tuples that are their states."""
 
-from ssmd_jax.transforms._average import AverageState, average_iterates, averaged_params
+from ssmd_jax.transforms._average import (
+    AverageState,
+    add_to_average,
+    average_iterates,
+    average_of,
+    averaged_params,
+    find_averages,
+    start_average,
+)
 from ssmd_jax.transforms._baselines import AcSaState, DualAveragingState, ac_sa, dual_averaging
 from ssmd_jax.transforms._constrain import ConstrainState, constrain
 from ssmd_jax.transforms._preconditioner import PreconditionerState

@@ -16,7 +16,7 @@ from ssmd_jax import averaging as averaging_rules
 from ssmd_jax import sets
 from ssmd_jax._core import checks, control, floats
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.averaging import _InverseStepsize
+from ssmd_jax.averaging import InverseStepsize
 from ssmd_jax.transforms._geometry import Geometry
 from ssmd_jax.transforms._link import link
 from ssmd_jax.transforms._rounding import rounded
@@ -124,10 +124,10 @@ def add_iterate(
     count = optax.safe_increment(state.steps)
     weight, iterate = averaging.weight(count), floats.add_scaled(params, 1, updates)
     iterate = _rounded_like(iterate, params)
-    if isinstance(averaging, _InverseStepsize) and averaging.is_steady():
+    if isinstance(averaging, InverseStepsize) and averaging.is_steady():
         return add_to_average(state, iterate, weight, steady=True)
     forget = floats.real(averaging.forget(count)) if hasattr(averaging, "forget") else 0
-    if isinstance(averaging, _InverseStepsize):
+    if isinstance(averaging, InverseStepsize):
         forget = jnp.where(averaging.is_outrun(count, state.weight_total, stepsize_rose), 1, forget)
     return add_to_average(state, iterate, weight, forget)
 

@@ -7,9 +7,8 @@ import optax
 
 from ssmd_jax import sets
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.mirrors._diagonal import map_parts, parts_of
-from ssmd_jax.sets._base import check_constraint, describe
-from ssmd_jax.sets._section import section_of
+from ssmd_jax.mirrors import map_parts, parts_of
+from ssmd_jax.sets import check_constraint, describe, section_of
 from ssmd_jax.transforms._geometry import Geometry
 from ssmd_jax.transforms._link import link
 from ssmd_jax.transforms._metric import Metered, MetricFunction, metric_of

@@ -11,10 +11,15 @@ from ssmd_jax import mirrors, sets
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.mirrors._base import DualMirror, least_positive
-from ssmd_jax.mirrors._diagonal import has_diagonal_step, map_parts, project_in_metric
+from ssmd_jax.mirrors import (
+    DualMirror,
+    has_diagonal_step,
+    least_positive,
+    map_parts,
+    project_in_metric,
+)
 from ssmd_jax.penalties import Penalty
-from ssmd_jax.sets._base import check_constraint
+from ssmd_jax.sets import check_constraint
 from ssmd_jax.transforms import _rounding
 
 _BOXES = sets.Box, sets.NonNegative, sets.LinfBall

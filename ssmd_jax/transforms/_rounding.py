@@ -11,8 +11,8 @@ import numpy as np
 from ssmd_jax import sets
 from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.mirrors._diagonal import map_parts
-from ssmd_jax.sets._section import section_of
+from ssmd_jax.mirrors import map_parts
+from ssmd_jax.sets import section_of
 
 Bound: TypeAlias = jax.Array | float | None
 Bounds: TypeAlias = list[tuple[Bound, Bound]]

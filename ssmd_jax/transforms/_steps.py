@@ -10,7 +10,7 @@ from ssmd_jax import mirrors, sets, stepsizes
 from ssmd_jax._core import floats
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.penalties import Penalty
-from ssmd_jax.sets._base import check_constraint
+from ssmd_jax.sets import check_constraint
 from ssmd_jax.transforms._geometry import Geometry
 from ssmd_jax.transforms._link import link
 

@@ -22,7 +22,7 @@ class _BatchState(NamedTuple):
 
 
 def _kernel_loss(loss: losses.Loss) -> dict[str, Any]:
-    if isinstance(loss, losses._Piecewise):
+    if isinstance(loss, losses.Piecewise):
         numbers = {name: float(getattr(loss, name)) for name in ("lower", "upper", "epsilon")}
         return {"logistic": False, "gamma": float(loss.gamma), **numbers}
     return {"logistic": True, "lower": 0.0, "upper": 1.0, "epsilon": 0.0, "gamma": 0.0}

@@ -42,7 +42,7 @@ def _is_tall(rows: NativeRows) -> bool:
 
 def is_curved(rows: NativeRows) -> bool:
     """Whether the loss has no corners."""
-    return not isinstance(rows.loss, losses._Piecewise) or rows.loss.gamma > 0
+    return not isinstance(rows.loss, losses.Piecewise) or rows.loss.gamma > 0
 
 
 def _difficulty(rows: NativeRows, curvature: float) -> float:

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax import mirrors
-from ssmd_jax.loops._solve._geometry import Geometry, Metric
-from ssmd_jax.loops._solve._problem import either, flat
-from ssmd_jax.loops._solve._stage import Anchor, Run
-from ssmd_jax.sets._affine import matmul
+from ssmd_jax.sets import matmul
+from ssmd_jax.solving._geometry import Geometry, Metric
+from ssmd_jax.solving._problem import either, flat
+from ssmd_jax.solving._stage import Anchor, Run
 
 _FLOOR = 0.01
 """Added to variances whose mean is 1. It limits what one stage can change."""

@@ -13,11 +13,9 @@ from ssmd_jax import averaging, mirrors, penalties, sets, stepsizes
 from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.loops._solve._problem import Problem, accepts, flat
-from ssmd_jax.mirrors._diagonal import has_diagonal_step, map_parts, parts_of
-from ssmd_jax.sets._affine import matmul
-from ssmd_jax.sets._iteration import IterativeSet
-from ssmd_jax.sets._section import section_of
+from ssmd_jax.mirrors import has_diagonal_step, map_parts, parts_of
+from ssmd_jax.sets import IterativeSet, matmul, section_of
+from ssmd_jax.solving._problem import Problem, accepts, flat
 from ssmd_jax.transforms import ssmd
 
 _MOST_FOR_FULL = 256

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core.value import Number
-from ssmd_jax.loops._solve import _multipliers
-from ssmd_jax.loops._solve._bundle import Bundle, tighten
-from ssmd_jax.loops._solve._cuts import Certifier, Trail, join, rounding
-from ssmd_jax.loops._solve._geometry import Geometry, Metric
-from ssmd_jax.loops._solve._ladder import NUM_STEPSIZES, Ladder
-from ssmd_jax.loops._solve._metric import first_metric, refit
-from ssmd_jax.loops._solve._problem import Sample, either
-from ssmd_jax.loops._solve._refuge import Start
-from ssmd_jax.loops._solve._solution import CERTIFIED, DIVERGED, OUT_OF_STEPS, RUNNING, STALLED
-from ssmd_jax.loops._solve._stage import Anchor, Run, run_stage
+from ssmd_jax.solving import _multipliers
+from ssmd_jax.solving._bundle import Bundle, tighten
+from ssmd_jax.solving._cuts import Certifier, Trail, join, rounding
+from ssmd_jax.solving._geometry import Geometry, Metric
+from ssmd_jax.solving._ladder import NUM_STEPSIZES, Ladder
+from ssmd_jax.solving._metric import first_metric, refit
+from ssmd_jax.solving._problem import Sample, either
+from ssmd_jax.solving._refuge import Start
+from ssmd_jax.solving._solution import CERTIFIED, DIVERGED, OUT_OF_STEPS, RUNNING, STALLED
+from ssmd_jax.solving._stage import Anchor, Run, run_stage
 
 _FIRST_LENGTH = 20
 _WINDOW = 6

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax import mirrors, sets
-from ssmd_jax.loops._solve._cuts import Certifier, Cuts, capacity, join, rounding
-from ssmd_jax.loops._solve._geometry import Metric, spectral_norm
-from ssmd_jax.loops._solve._problem import either
-from ssmd_jax.sets._affine import matmul
+from ssmd_jax.sets import matmul
+from ssmd_jax.solving._cuts import Certifier, Cuts, capacity, join, rounding
+from ssmd_jax.solving._geometry import Metric, spectral_norm
+from ssmd_jax.solving._problem import either
 
 _ROUNDS = 5
 _LONGEST_ROUND = 400

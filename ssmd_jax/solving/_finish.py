@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from ssmd_jax import penalties, sets
 from ssmd_jax._core import floats
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.loops._solve._geometry import Metric
-from ssmd_jax.loops._solve._problem import Problem, accepts, flat
-from ssmd_jax.loops._solve._search import Search, Solver, gap_of
-from ssmd_jax.loops._solve._solution import CERTIFIED, STALLED, Solution, Status
+from ssmd_jax.solving._geometry import Metric
+from ssmd_jax.solving._problem import Problem, accepts, flat
+from ssmd_jax.solving._search import Search, Solver, gap_of
+from ssmd_jax.solving._solution import CERTIFIED, STALLED, Solution, Status
 
 _THRESHOLDS = 16
 _MOST_ALTERNATIONS = 200

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core import floats
-from ssmd_jax.loops._solve._geometry import Geometry, Metric, spectral_norm
-from ssmd_jax.loops._solve._problem import flat
+from ssmd_jax.solving._geometry import Geometry, Metric, spectral_norm
+from ssmd_jax.solving._problem import flat
 
 _DRAWS = 8
 _SHARE = 0.3

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssmd_jax.loops._solve._problem import Problem, Sample, either
+from ssmd_jax.solving._problem import Problem, Sample, either
 
 _NUDGE = 1e-3
 # Each trial is the projection of keep·start + push·nudge. The last is near the middle of a simplex.

@@ -1,8 +1,4 @@
-"""Compile a loop once for each combination of the user's functions.
-
-As static arguments of `jax.jit`, the functions would be kept alive, with the data and tracers that
-they close over. Here a compiled loop is dropped as soon as one of its functions is.
-"""
+"""Compiling: once for each combination of the user's functions, and quickly where that pays."""
 
 import contextlib
 import functools
@@ -15,15 +11,15 @@ import jax
 
 from ssmd_jax._core import checks
 
-_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 _compiled: dict[Hashable, Any] = {}
 
 
 @functools.cache
-def _hasty_options() -> dict[str, Any]:
+def fast_compile_options(level: int) -> dict[str, int]:
     """Those that this XLA knows, of the options that compile many small operations sooner."""
-    known: dict[str, Any] = {}
-    for name, value in _HASTY.items():
+    wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+    known = {}
+    for name, value in wanted.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: None).lower().compile({name: value})
             known[name] = value
@@ -31,17 +27,26 @@ def _hasty_options() -> dict[str, Any]:
 
 
 def compiled(
-    run: Callable[..., Any], functions: tuple[Any, ...], settings: Hashable, *, hasty: bool = False
+    run: Callable[..., Any],
+    functions: tuple[Any, ...],
+    settings: Hashable,
+    *,
+    fast_compile: bool = False,
 ) -> Any:
     """`run(functions, settings, *arguments)` as a jitted function of the arguments.
 
-    `hasty` is for a program that takes longer to compile than to run.
+    As static arguments of `jax.jit`, the functions would be kept alive, with the data and tracers
+    that they close over. Here a compiled loop is dropped as soon as one of its functions is.
+
+    `fast_compile` is for a program that takes longer to compile than to run.
     """
     # JAX takes compiler options only for the outermost `jit`.
-    hasty = hasty and jax.default_backend() == "cpu" and not checks.is_traced(jax.device_put(0))
-    jit = functools.partial(jax.jit, compiler_options=_hasty_options() if hasty else None)
+    fast = (
+        fast_compile and jax.default_backend() == "cpu" and not checks.is_traced(jax.device_put(0))
+    )
+    jit = functools.partial(jax.jit, compiler_options=fast_compile_options(1) if fast else None)
     owners = [(id(f.__self__), f.__func__) if inspect.ismethod(f) else id(f) for f in functions]
-    name = (run, settings, hasty, *owners)
+    name = (run, settings, fast, *owners)
     if name in _compiled:
         return _compiled[name]
 

@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax import penalties
-from ssmd_jax.loops._solve._geometry import Geometry
-from ssmd_jax.loops._solve._problem import Problem, accepts, flat
-from ssmd_jax.sets._base import Set
-from ssmd_jax.sets._iteration import solve_any
+from ssmd_jax.sets import Set, solve_any
+from ssmd_jax.solving._geometry import Geometry
+from ssmd_jax.solving._problem import Problem, accepts, flat
 
 _MOST_KEPT = 256
 _FLOATS_KEPT = 2**18

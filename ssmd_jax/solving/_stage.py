@@ -8,11 +8,11 @@ import optax
 
 from ssmd_jax import averaging, bounds
 from ssmd_jax._core import floats
-from ssmd_jax.loops._solve._cuts import Certifier, Cuts, Trail
-from ssmd_jax.loops._solve._geometry import Geometry, Metric
-from ssmd_jax.loops._solve._multipliers import Ascent
-from ssmd_jax.loops._solve._problem import Problem, Sample, flat
-from ssmd_jax.loops._solve._refuge import toward
+from ssmd_jax.solving._cuts import Certifier, Cuts, Trail
+from ssmd_jax.solving._geometry import Geometry, Metric
+from ssmd_jax.solving._multipliers import Ascent
+from ssmd_jax.solving._problem import Problem, Sample, flat
+from ssmd_jax.solving._refuge import toward
 from ssmd_jax.transforms import averaged_params
 
 _MOMENTUM = 0.9

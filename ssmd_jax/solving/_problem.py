@@ -9,9 +9,8 @@ from jax.flatten_util import ravel_pytree
 
 from ssmd_jax import penalties, sets
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.mirrors._diagonal import parts_of
-from ssmd_jax.sets._base import holds
-from ssmd_jax.sets._iteration import IterativeSet, solve_any
+from ssmd_jax.mirrors import parts_of
+from ssmd_jax.sets import IterativeSet, holds, solve_any
 
 Function = Callable[..., jax.Array]
 Tree = TypeVar("Tree")

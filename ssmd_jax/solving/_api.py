@@ -11,16 +11,16 @@ from jax.flatten_util import ravel_pytree
 
 from ssmd_jax import mirrors, penalties, sets
 from ssmd_jax._core import checks, floats
+from ssmd_jax._core.compiling import compiled
 from ssmd_jax._core.extras import import_extra
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.loops._compile import compiled
-from ssmd_jax.loops._solve._cuts import Certifier
-from ssmd_jax.loops._solve._finish import finish
-from ssmd_jax.loops._solve._geometry import Geometry
-from ssmd_jax.loops._solve._problem import Function, Problem, Sample, flat, reads
-from ssmd_jax.loops._solve._refuge import find_refuge
-from ssmd_jax.loops._solve._search import Goal, Solver
-from ssmd_jax.loops._solve._solution import DIVERGED, Solution
+from ssmd_jax.solving._cuts import Certifier
+from ssmd_jax.solving._finish import finish
+from ssmd_jax.solving._geometry import Geometry
+from ssmd_jax.solving._problem import Function, Problem, Sample, flat, reads
+from ssmd_jax.solving._refuge import find_refuge
+from ssmd_jax.solving._search import Goal, Solver
+from ssmd_jax.solving._solution import DIVERGED, Solution
 from ssmd_jax.transforms import mirror_step
 
 
@@ -320,7 +320,7 @@ def solve(
         checks.flag("progress", progress),
         parts,
     )
-    search = compiled(_search, (loss, inequalities, *objects), settings, hasty=True)
+    search = compiled(_search, (loss, inequalities, *objects), settings, fast_compile=True)
     solution, findings = search(
         params,
         key,

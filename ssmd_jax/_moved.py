@@ -1,0 +1,21 @@
+"""Where earlier releases kept what has since moved. A pickle names a class by its module."""
+
+import importlib
+import sys
+from types import ModuleType
+
+MOVED = {  # the old name, and the present one
+    "averaging._InverseStepsize": "averaging.InverseStepsize",
+    "loops._solve.solve": "solving.solve",
+    "loops._solve._api.solve": "solving.solve",
+    "loops._solve._solution.Solution": "solving.Solution",
+    "loops._solve._solution.Status": "solving.Status",
+}
+
+
+def register() -> None:
+    """Make each old name lead to the present thing, in a stand-in if its module is gone."""
+    for names in MOVED.items():
+        (old_module, old), (module, name) = (f"ssmd_jax.{n}".rsplit(".", 1) for n in names)
+        moved = getattr(importlib.import_module(module), name)
+        setattr(sys.modules.setdefault(old_module, ModuleType(old_module)), old, moved)
