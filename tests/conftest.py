@@ -6,7 +6,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from ssmd_jax.svm._rows import _extension
+from ssmd_jax.svm._native import _extension
 
 os.environ["MPLBACKEND"] = "Agg"
 # Most of the suite's time is compilation, which XLA's older emitters halve. To test with the
@@ -40,7 +40,7 @@ def strict():
 @pytest.fixture(scope="session")
 def native():
     if _extension.kernels is None:
-        pytest.skip(_extension.why_missing)
+        pytest.skip(_extension.why_missing())
 
 
 @pytest.fixture(scope="module", params=["native", "xla"])

@@ -15,9 +15,12 @@ _compiled: dict[Hashable, Any] = {}
 
 
 @functools.cache
-def fast_compile_options(level: int) -> dict[str, int]:
+def fast_compile_options(level: int) -> dict[str, Any]:
     """Those that this XLA knows, of the options that compile many small operations sooner."""
-    wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+    wanted: dict[str, Any] = {
+        "xla_backend_optimization_level": level,
+        "xla_cpu_use_fusion_emitters": False,
+    }
     known = {}
     for name, value in wanted.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):

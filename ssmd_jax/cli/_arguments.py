@@ -12,7 +12,7 @@ from ssmd_jax.cli._paper import paper
 from ssmd_jax.cli._predict import predict
 from ssmd_jax.cli._train import train
 from ssmd_jax.datasets import MAX_INDEX
-from ssmd_jax.svm._internal import CLASS_LOSSES, REGRESSION_LOSSES, describe_backend
+from ssmd_jax.svm import CLASS_LOSSES, REGRESSION_LOSSES, describe_backend
 
 _FILES = (
     "A LIBSVM file has rows of `label index:value ...`, with rising indices from 0 to "

@@ -17,7 +17,7 @@ from ssmd_jax.cli._measures import in_words, measure, note_unseen
 from ssmd_jax.cli._model import Model, save, take_columns, used_columns
 from ssmd_jax.cli._output import check_destination, print_fields, tell
 from ssmd_jax.datasets import Examples, read
-from ssmd_jax.svm._internal import CLASS_LOSSES, MOST_CLASSES, Backend, check_loss, choose_backend
+from ssmd_jax.svm import CLASS_LOSSES, MOST_CLASSES, Backend, check_loss, choose_backend
 
 if TYPE_CHECKING:
     from ssmd_jax.estimators import SSMDClassifier, SSMDRegressor

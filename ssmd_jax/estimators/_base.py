@@ -11,20 +11,20 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from ssmd_jax import svm
 from ssmd_jax._core import checks
 from ssmd_jax.estimators import _data
 from ssmd_jax.estimators._solve import Settings, Solved, Solver
 from ssmd_jax.estimators._targets import Targets
 from ssmd_jax.losses import Loss
-from ssmd_jax.svm import _internal as solver
-from ssmd_jax.svm._internal import (
+from ssmd_jax.svm import (
     CLASS_LOSSES,
     REGRESSION_LOSSES,
     Limits,
     Matrix,
     Method,
     Model,
-    Penalty,
+    Regularizer,
     Task,
 )
 
@@ -79,11 +79,11 @@ class LinearModel(BaseEstimator):
     def _check_loss(self) -> Loss:
         names = CLASS_LOSSES if self._classifies else REGRESSION_LOSSES
         if not isinstance(self.loss, str) and self.loss is not None:
-            loss = solver.check_loss(self.loss)
+            loss = svm.check_loss(self.loss)
             if loss.classifies == self._classifies:
                 return loss
         elif self.loss in names:
-            return solver.check_loss(self._named_loss())
+            return svm.check_loss(self._named_loss())
         elif self.loss not in CLASS_LOSSES + REGRESSION_LOSSES:
             raise ValueError(f"loss must be one of {names}, got {self.loss!r}.")
         use, other = ("regression", "Regressor") if self._classifies else ("classes", "Classifier")
@@ -103,11 +103,11 @@ class LinearModel(BaseEstimator):
             finish=checks.flag("finish", self.finish),
         )
         loss = self._check_loss()
-        return Settings(loss, method, solver.choose_backend(self.backend, loss))
+        return Settings(loss, method, svm.choose_backend(self.backend, loss))
 
-    def _penalty(self, alpha: float, width: int) -> Penalty:
-        ratio, bounds = float(self.l1_ratio), solver.check_bounds(self.bounds, width)
-        return solver.check_penalty(float(alpha) * (1 - ratio), float(alpha) * ratio, bounds)
+    def _penalty(self, alpha: float, width: int) -> Regularizer:
+        ratio, bounds = float(self.l1_ratio), svm.check_bounds(self.bounds, width)
+        return svm.check_penalty(float(alpha) * (1 - ratio), float(alpha) * ratio, bounds)
 
     def _seed(self) -> int:
         if isinstance(self.random_state, int | np.integer) and 0 <= self.random_state < 2**31:
@@ -130,7 +130,7 @@ class LinearModel(BaseEstimator):
         run: Solver,
         targets: Targets,
         weights: np.ndarray | None,
-        penalty: Penalty,
+        penalty: Regularizer,
         start: Model | None = None,
     ) -> None:
         starts = [None] * targets.problems if start is None else map(Model, *start)

@@ -15,7 +15,7 @@ from ssmd_jax.estimators._search import AlphaSearch
 from ssmd_jax.estimators._single import SingleAlpha
 from ssmd_jax.estimators._solve import Solved
 from ssmd_jax.estimators._targets import Classes, Targets, check_size, encode, exact_labels
-from ssmd_jax.svm._internal import Backend, Matrix, Model
+from ssmd_jax.svm import Backend, Matrix, Model
 
 _LOSSES: dict[str, losses.Loss] = {
     "hinge": losses.Hinge(),

@@ -10,9 +10,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
+from ssmd_jax import svm
 from ssmd_jax._core import checks
-from ssmd_jax.svm import _internal as solver
-from ssmd_jax.svm._internal import Matrix
+from ssmd_jax.svm import Matrix
 
 
 def _is_ready(X: Matrix) -> bool:
@@ -22,9 +22,9 @@ def _is_ready(X: Matrix) -> bool:
 
 def _safe_to_convert(X: Matrix) -> Matrix:
     """SciPy trusts a matrix's indices, so they are checked before it follows them."""
-    if solver.is_jax_sparse(X):
-        return solver.on_host(solver.check_matrix(X))
-    solver.check_structure(X)
+    if svm.is_jax_sparse(X):
+        return svm.on_host(svm.check_matrix(X))
+    svm.check_structure(X)
     return X
 
 
@@ -48,7 +48,7 @@ def training_data(
             accept_sparse="csr",
             ensure_all_finite=False,
         )
-    return solver.check_matrix(X), np.asarray(y)
+    return svm.check_matrix(X), np.asarray(y)
 
 
 def _note_width(estimator: BaseEstimator, X: Matrix, reset: bool) -> None:
@@ -72,6 +72,6 @@ def row_weights(sample_weight: Any, count: int) -> np.ndarray | None:
         sample_weight = np.full(count, sample_weight)
     if type(sample_weight) is not np.ndarray or sample_weight.dtype.kind not in "biuf":
         sample_weight = check_array(sample_weight, ensure_2d=False, input_name="sample_weight")
-    weights = solver.check_per_row("sample_weight", sample_weight, count)
+    weights = svm.check_per_row("sample_weight", sample_weight, count)
     checks.nonnegative("sample_weight", weights)
     return np.asarray(weights, float)

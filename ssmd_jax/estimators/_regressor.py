@@ -12,7 +12,7 @@ from ssmd_jax.estimators._base import Bounds, LinearModel, Seed
 from ssmd_jax.estimators._search import AlphaSearch
 from ssmd_jax.estimators._single import SingleAlpha
 from ssmd_jax.estimators._targets import Targets, Values
-from ssmd_jax.svm._internal import Backend, Matrix, Model, check_targets
+from ssmd_jax.svm import Backend, Matrix, Model, check_targets
 
 
 class _Regressor(RegressorMixin, LinearModel):

@@ -22,7 +22,7 @@ from ssmd_jax.estimators import _data
 from ssmd_jax.estimators._base import LinearModel
 from ssmd_jax.estimators._single import SingleAlpha
 from ssmd_jax.estimators._targets import Targets
-from ssmd_jax.svm._internal import Matrix, Penalty, Task
+from ssmd_jax.svm import Matrix, Regularizer, Task
 
 Fold = tuple[np.ndarray, np.ndarray]
 
@@ -175,7 +175,7 @@ class AlphaSearch(LinearModel):
 
 
 def _paths(
-    folds: list[Fold], targets: Targets, weights: np.ndarray | None, penalties: list[Penalty]
+    folds: list[Fold], targets: Targets, weights: np.ndarray | None, penalties: list[Regularizer]
 ) -> Iterator[list[Task]]:
     """One for each fold and problem. A held-out row has the weight zero, so X is never copied."""
     count = len(targets.of(0))

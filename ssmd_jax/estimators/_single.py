@@ -10,7 +10,7 @@ from ssmd_jax.estimators import _data
 from ssmd_jax.estimators._base import LinearModel
 from ssmd_jax.estimators._solve import Settings
 from ssmd_jax.estimators._targets import Targets
-from ssmd_jax.svm._internal import Matrix, Model, Stream, Task, advance_stream
+from ssmd_jax.svm import Matrix, Model, Stream, Task, advance_stream
 
 _CERTIFICATE = "objective_", "dual_gap_", "class_objectives_", "class_dual_gaps_", "converged_"
 

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from ssmd_jax import svm
 from ssmd_jax.losses import Loss
-from ssmd_jax.svm import Fit
-from ssmd_jax.svm import _internal as solver
-from ssmd_jax.svm._internal import Backend, Limits, Matrix, Method, Task
+from ssmd_jax.svm import Backend, Fit, Limits, Matrix, Method, Task
 
 _GROUP_NUMBERS = 2**23  # A task holds one for each row and each feature until its group ends.
 _MOST_IN_GROUP = 256
@@ -68,16 +67,16 @@ class Solver:
 
     def _one_by_one(self, paths: Iterator[Sequence[Task]]) -> Iterator[list[Solved]]:
         most = max(min(_GROUP_NUMBERS // sum(self._X.shape), _MOST_IN_GROUP), os.cpu_count() or 1)
-        with solver.progress_bar(self._verbose, float(self._limits.tol)) as report:
+        with svm.progress_bar(self._verbose, float(self._limits.tol)) as report:
             for first in paths:
                 steps = len(first)
                 group = [first, *itertools.islice(paths, max(most // steps - 1, 0))]
                 solved = self._group([task for path in group for task in path], report)
                 yield from (solved[at : at + steps] for at in range(0, len(solved), steps))
 
-    def _group(self, tasks: list[Task], report: solver.Report | None) -> list[Solved]:
+    def _group(self, tasks: list[Task], report: svm.Report | None) -> list[Solved]:
         loss, method, backend = self._settings
-        fits = solver.fit_on_host(
+        fits = svm.fit_on_host(
             self._X,
             tasks,
             loss=loss,
@@ -86,17 +85,17 @@ class Solver:
             backend=backend,
             report=report,
         )
-        return [self._judged(task, fit) for task, fit in zip(tasks, fits, strict=True)]
+        return [self._judged(task, fits, index) for index, task in enumerate(tasks)]
 
-    def _judged(self, task: Task, fit: Fit) -> Solved:
-        solved = Solved._make(np.asarray(getattr(fit, name)) for name in Solved._fields)
+    def _judged(self, task: Task, fits: Fit, index: int) -> Solved:
+        fit = Solved._make(np.asarray(getattr(fits, name)[index]) for name in Solved._fields)
         if fit.converged:
-            return solved
+            return fit
         if self._settings.loss.classifies and fit.objective < _NOTHING and _is_absent(task):
-            return solved._replace(converged=np.asarray(True))
+            return fit._replace(converged=np.asarray(True))
         gap = float(fit.dual_gap / fit.objective) if 0 < fit.objective < np.inf else np.inf
         self._misses.append((gap, int(fit.num_epochs)))
-        return solved
+        return fit
 
     def warn_of_misses(self, stacklevel: int) -> None:
         """Say how far the worst fit is from the tolerance, why it ended and what to change."""

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.multiclass import check_classification_targets
 
 from ssmd_jax._core import checks
-from ssmd_jax.svm._internal import MOST_CLASSES
+from ssmd_jax.svm import MOST_CLASSES
 
 MOST_WEIGHTS = 2**30  # in the model of more than two classes, which then takes 8 GB
 

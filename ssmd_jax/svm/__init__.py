@@ -1,6 +1,24 @@
 """Regularized linear models, each with a proof of how close it is to the optimum."""
 
 from ssmd_jax.svm._api import duality_gap, fit, fit_path, objective
+from ssmd_jax.svm._backends import Backend, choose_backend, describe_backend, fit_on_host
+from ssmd_jax.svm._epoch_bar import progress_bar
+from ssmd_jax.svm._inputs import (
+    CLASS_LOSSES,
+    MOST_CLASSES,
+    REGRESSION_LOSSES,
+    check_bounds,
+    check_loss,
+    check_matrix,
+    check_penalty,
+    check_per_row,
+    check_structure,
+    check_targets,
+    is_jax_sparse,
+    on_host,
+)
+from ssmd_jax.svm._problem import Limits, Matrix, Method, Model, Regularizer, Report, Task
 from ssmd_jax.svm._result import Fit
+from ssmd_jax.svm._stream import Stream, advance_stream
 
 __all__ = ["Fit", "duality_gap", "fit", "fit_path", "objective"]

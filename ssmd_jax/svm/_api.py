@@ -11,8 +11,8 @@ from ssmd_jax._core import checks, floats
 from ssmd_jax._core.value import Number
 from ssmd_jax.losses import Loss
 from ssmd_jax.svm import _inputs
-from ssmd_jax.svm._launch import Backend, launch
-from ssmd_jax.svm._problem import Array, Limits, Matrix, Method, Penalty, Task
+from ssmd_jax.svm._backends import Backend, launch
+from ssmd_jax.svm._problem import Array, Limits, Matrix, Method, Regularizer, Task
 from ssmd_jax.svm._result import Fit
 
 Bounds: TypeAlias = tuple[Array | None, Array | None]
@@ -21,7 +21,7 @@ Bounds: TypeAlias = tuple[Array | None, Array | None]
 def _seed(key: Array) -> Number:
     """One word from a key. The solver draws nothing but the order of the rows."""
     try:
-        words: Any = jax.random.key_data(key)
+        words: Array = jax.random.key_data(key)
     except (TypeError, ValueError):
         words = np.zeros(())
     if words.ndim != 1:
@@ -210,7 +210,7 @@ def objective(
     count, width = X.shape
     y, weights = _inputs.check_targets(y, count, loss), _inputs.check_weights(sample_weight, count)
     checks.nonnegative_scalar("l2", l2)
-    penalty: Penalty = _inputs.penalty_of(l2, l1, _inputs.check_bounds(bounds, width))
+    penalty: Regularizer = _inputs.penalty_of(l2, l1, _inputs.check_bounds(bounds, width))
     coef = floats.real(_inputs.check_model(coef, intercept, width).coef)
     if _inputs.is_scipy_sparse(X):
         from jax.experimental.sparse import BCOO

@@ -2,16 +2,21 @@
 
 import functools
 import sys
-from typing import Any, NoReturn
+from collections.abc import Iterator
+from typing import NoReturn
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ssmd_jax import losses
 from ssmd_jax._core import checks
-from ssmd_jax._core.value import Number
-from ssmd_jax.svm._problem import Array, Corners, Matrix, Model, Penalty
+from ssmd_jax._core.value import Number, PyTree
+from ssmd_jax.svm._problem import Array, Corners, Matrix, Model, Regularizer
 
+CLASS_LOSSES = "hinge", "squared_hinge", "log_loss"
+REGRESSION_LOSSES = "epsilon_insensitive", "squared_epsilon_insensitive", "quantile", "huber"
+MOST_CLASSES = 10_000
 _LARGEST_SIDE = 2**31 - 2**28 - 1
 _PIECEWISE = (
     losses.Hinge,
@@ -32,8 +37,16 @@ def is_jax_sparse(X: Matrix) -> bool:
     return module is not None and isinstance(X, module.BCOO | module.BCSR)
 
 
-def as_array(value: Any) -> Array:
+def as_array(value: ArrayLike) -> Array:
     return value if isinstance(value, jax.Array) else np.asarray(value)
+
+
+def is_on_host(*trees: PyTree) -> bool:
+    """Whether NumPy can read every leaf where it is: none is traced or on an accelerator."""
+    arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
+    return checks.is_readable(trees) and all(
+        device.platform == "cpu" for array in arrays for device in array.devices()
+    )
 
 
 def _broken(X: Matrix, cause: str) -> NoReturn:
@@ -126,7 +139,9 @@ def check_finite(X: Matrix) -> None:
     """Name the first entry of a host matrix that is not finite, if there is one."""
     if is_scipy_sparse(X):
         found = np.flatnonzero(~np.isfinite(X.data[: X.indptr[-1]]))[:1]
-        cells: Any = ((np.searchsorted(X.indptr, i, "right") - 1, X.indices[i]) for i in found)
+        cells: Iterator[tuple[int, int]] = (
+            (np.searchsorted(X.indptr, i, "right") - 1, X.indices[i]) for i in found
+        )
     else:
         step = max(1, 2**22 // X.shape[1])
         parts = ((start, X[start : start + step]) for start in range(0, len(X), step))
@@ -145,7 +160,7 @@ def refuse_data(X: Matrix) -> NoReturn:
     raise ValueError("X or y has values too large to square in float64. Rescale them.")
 
 
-def check_per_row(name: str, values: Any, count: int) -> Array:
+def check_per_row(name: str, values: ArrayLike, count: int) -> Array:
     values = as_array(values)
     if values.shape != (count,):
         raise ValueError(
@@ -155,7 +170,7 @@ def check_per_row(name: str, values: Any, count: int) -> Array:
     return values
 
 
-def check_weights(sample_weight: Any, count: int) -> Array | None:
+def check_weights(sample_weight: ArrayLike | None, count: int) -> Array | None:
     if sample_weight is None:
         return None
     weights = check_per_row("sample_weight", sample_weight, count)
@@ -176,7 +191,7 @@ def check_loss(loss: losses.Loss | None) -> losses.Loss:
     return loss
 
 
-def check_targets(y: Any, count: int, loss: losses.Loss) -> Array:
+def check_targets(y: ArrayLike, count: int, loss: losses.Loss) -> Array:
     y = check_per_row("y", y, count)
     if not checks.is_readable(y):
         return y
@@ -210,7 +225,7 @@ def _is_bound(values: np.ndarray, free: float) -> np.ndarray:
     return np.isfinite(values) | (values == free)
 
 
-def check_bounds(bounds: Any, width: int) -> tuple[Array, Array] | None:
+def check_bounds(bounds: object, width: int) -> tuple[Array, Array] | None:
     """The lower and the upper bounds. A side that is None is free."""
     if bounds is None:
         return None
@@ -237,15 +252,15 @@ def check_bounds(bounds: Any, width: int) -> tuple[Array, Array] | None:
     return sides[0], sides[1]
 
 
-def penalty_of(l2: Number, l1: Number, bounds: tuple[Array, Array] | None) -> Penalty:
+def penalty_of(l2: Number, l1: Number, bounds: tuple[Array, Array] | None) -> Regularizer:
     """The penalty from strengths that may both be zero, and checked bounds."""
     checks.nonnegative_scalar("l1", l1)
     if bounds is None and checks.is_readable(l1) and float(l1) == 0:
-        return Penalty(l2)
-    return Penalty(l2, Corners(l1, *(bounds or (-np.inf, np.inf))))
+        return Regularizer(l2)
+    return Regularizer(l2, Corners(l1, *(bounds or (-np.inf, np.inf))))
 
 
-def check_penalty(l2: Number, l1: Number, bounds: tuple[Array, Array] | None) -> Penalty:
+def check_penalty(l2: Number, l1: Number, bounds: tuple[Array, Array] | None) -> Regularizer:
     """`penalty_of`, for a fit or a certificate. They need one of the strengths."""
     penalty = penalty_of(l2, l1, bounds)
     if not checks.is_readable(l1) or float(l1) > 0:
@@ -259,7 +274,7 @@ def check_penalty(l2: Number, l1: Number, bounds: tuple[Array, Array] | None) ->
     return penalty
 
 
-def check_model(coef: Any, intercept: Number, width: int) -> Model:
+def check_model(coef: ArrayLike, intercept: Number, width: int) -> Model:
     coef = as_array(coef)
     if coef.shape != (width,):
         raise ValueError(f"coef must have shape ({width},), as X has features, got {coef.shape}.")

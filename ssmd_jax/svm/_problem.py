@@ -44,7 +44,7 @@ class Corners(NamedTuple):
         return xp.minimum(xp.maximum(coef, self.lower), self.upper)
 
 
-class Penalty(NamedTuple):
+class Regularizer(NamedTuple):
     """R(w)."""
 
     l2: Number
@@ -60,7 +60,7 @@ class Task(NamedTuple):
 
     targets: Array  # for a loss that classifies, positive in one class and not in the other
     weights: Array | None  # on any scale. None is equal weights
-    penalty: Penalty
+    penalty: Regularizer
     start: Model | None = None
     dual: Array | None = None  # a dual point to go with `start`, as `Fit.dual` gives it
 
@@ -84,10 +84,10 @@ class Method(NamedTuple):
     grade: bool = False  # whether the answer is the start itself, with its gap
 
 
-class Problem(NamedTuple):
+class LinearProblem(NamedTuple):
     """All that the solver needs beside the rows."""
 
-    penalty: Penalty
+    penalty: Regularizer
     limits: Limits
     method: Method
     report: Report | None = None

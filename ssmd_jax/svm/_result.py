@@ -1,23 +1,23 @@
 """What a fit returns."""
 
-from dataclasses import field
+from dataclasses import dataclass, field
+from typing import Self
 
 import jax
 
 from ssmd_jax._core.value import STATIC, Value
 
 
-class Remark(str):
-    """Text on a pytree that does not count in its structure, so that any two fits can be mapped."""
+@dataclass(frozen=True)
+class BackendName:
+    """It is left out of comparisons, so that fits of either backend have one tree structure."""
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Remark)
+    name: str = field(compare=False)
 
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    def __hash__(self) -> int:
-        return 0
+    def __new__(cls, name: str = "xla") -> Self:
+        made = super().__new__(cls)
+        object.__setattr__(made, "name", name)  # Pickles of 0.2.0 call no `__init__`.
+        return made
 
 
 class Fit(Value):
@@ -41,9 +41,9 @@ class Fit(Value):
     converged: jax.Array
     num_epochs: jax.Array
     dual: jax.Array
-    _backend: Remark = field(default=Remark("xla"), metadata=STATIC, repr=False)
+    _backend: BackendName = field(default=BackendName("xla"), metadata=STATIC, repr=False)
 
     @property
     def backend(self) -> str:
         """The backend that trained it, which is "native" or "xla"."""
-        return "".join(self._backend)
+        return self._backend.name

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import ssmd_jax
-from ssmd_jax.svm._rows import _extension
+from ssmd_jax.svm._native import _extension
 from tests.helpers import ROOT, python_command
 
 MANUAL = (ROOT / "docs" / "cli.md").read_text(encoding="utf-8")

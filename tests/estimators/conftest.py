@@ -1,6 +1,6 @@
 import pytest
 
-from ssmd_jax.svm._internal import describe_backend
+from ssmd_jax.svm import describe_backend
 
 
 def pytest_runtest_setup(item):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ssmd_jax.estimators import SSMDClassifier, SSMDRegressor
-from ssmd_jax.svm._internal import CLASS_LOSSES, REGRESSION_LOSSES
+from ssmd_jax.svm import CLASS_LOSSES, REGRESSION_LOSSES
 from tests.helpers import solve
 from tests.svm.problems import noisy
 

@@ -15,16 +15,17 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import ssmd_jax as sj
-from ssmd_jax.svm import _inputs, _run_native
-from ssmd_jax.svm._problem import Corners, Method, Model, Penalty, Problem, Task
-from ssmd_jax.svm._rows import BatchPlan, Mirror, Smoothing, _extension
-from ssmd_jax.svm._rows import _xla_layout as layout
-from ssmd_jax.svm._rows._native_columns import Columns
-from ssmd_jax.svm._rows._native_coordinates import CoordinatePlan, Coordinates
-from ssmd_jax.svm._rows._workers import Workers
-from ssmd_jax.svm._rows._xla import XlaRows
-from ssmd_jax.svm._rows._xla_epoch import batch_order
-from ssmd_jax.svm._run_native import NativeData
+from ssmd_jax.svm import _inputs
+from ssmd_jax.svm._native import _extension, _run
+from ssmd_jax.svm._native._column_epochs import Columns
+from ssmd_jax.svm._native._row_epochs import CoordinatePlan, Coordinates
+from ssmd_jax.svm._native._run import NativeData
+from ssmd_jax.svm._native._workers import Workers
+from ssmd_jax.svm._problem import Corners, LinearProblem, Method, Model, Regularizer, Task
+from ssmd_jax.svm._solver import BatchPlan, FittedMirror, Smoothing
+from ssmd_jax.svm._xla import _layout as layout
+from ssmd_jax.svm._xla._epoch import batch_order
+from ssmd_jax.svm._xla._rows import XlaRows
 from tests.helpers import quick_jit
 from tests.svm.problems import LOSSES, noisy, targets, uneven_text
 
@@ -36,7 +37,7 @@ FORMULAS = {name: _inputs.check_loss(loss) for name, loss in LOSSES.items()}
 def _instruction_set(request, native):
     _extension.kernels.allow_avx2(request.param == "best")
     with jax.enable_x64(True), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_run_native, "_SMALL", 0)
+        patch.setattr(_run, "_SMALL", 0)
         yield
     _extension.kernels.allow_avx2(True)
 
@@ -214,7 +215,7 @@ def epoch_case(name):
     basis = np.linalg.qr(rng.normal(size=(width, width)))[0] if kind == "full" else None
     metric = np.ones(width) if kind == "euclidean" else 0.5 + rng.random(width)
     centre = rng.normal(size=width) / 9 * (kind in ("full", "diagonal"))
-    plan = BatchPlan(Penalty(0.3, corners), True, Mirror(basis, metric, centre), stepsize)
+    plan = BatchPlan(Regularizer(0.3, corners), True, FittedMirror(basis, metric, centre), stepsize)
     start, weights = Model(rng.random(width) / 9, np.float64(0.2)), 0.5 + rng.random(count)
     if kind == "sparse":
         shape = layout.shape_for(count, width, X.nnz, method)
@@ -306,7 +307,9 @@ def test_steps_on_single_rows(tmp_path_factory, seed, loss, store, corners, prox
     rows = native_rows(stored, rng.normal(size=count), 0.1 + rng.random(count), loss)
     dual = rows.feasible_dual(rng.normal(size=count) / 9, False)
     ridge, start = l2 * (1 + proximal), Model(rng.normal(size=width) / 9, 0.1)
-    plan = CoordinatePlan(Penalty(l2, corners), ridge, 0.7, 1.0, skip_factor=1.0, round_share=0.0)
+    plan = CoordinatePlan(
+        Regularizer(l2, corners), ridge, 0.7, 1.0, skip_factor=1.0, round_share=0.0
+    )
     coordinates = Coordinates(rows, plan, start, dual)
     done = coordinates.run(budget=1, most_visits=count, seed=seed)
 
@@ -327,7 +330,7 @@ def test_steps_on_single_rows(tmp_path_factory, seed, loss, store, corners, prox
 def test_runs_of_neighbours_and_halves_visit_every_row_and_keep_the_sum(seed, count, halves):
     X, y = noisy(count, 5, seed)
     rows, l2 = native_rows(X, y, None, FORMULAS["logistic"]), 1.0
-    plan = CoordinatePlan(Penalty(l2), l2, 0.0, 1.0, 1.0, 0.0, neighbours=3, halves=halves)
+    plan = CoordinatePlan(Regularizer(l2), l2, 0.0, 1.0, 1.0, 0.0, neighbours=3, halves=halves)
     coordinates = Coordinates(rows, plan, Model(np.zeros(5), 0.0), np.zeros(count))
     assert coordinates.run(budget=1, most_visits=count, seed=seed).visits == count
     assert (y * coordinates.dual > 0).all()
@@ -347,7 +350,10 @@ def test_steps_on_single_features(tmp_path_factory, seed, store, corners, fit_in
     weights, held = np.arange(count) % 5, rng.random(width) < 0.7
     stored = store(X, tmp_path_factory.mktemp("rows"))
     rows = native_rows(stored, rng.normal(size=count), weights, FORMULAS["huber"])
-    X, problem = X[weights > 0], Problem(Penalty(l2, corners), None, Method(fit_intercept))
+    X, problem = (
+        X[weights > 0],
+        LinearProblem(Regularizer(l2, corners), None, Method(fit_intercept)),
+    )
     dual, stiffness = rng.normal(size=len(X)), rng.random(len(X)) / len(X)
     coef, columns = np.zeros(width), Columns(rows, held)
     for _ in range(6):  # Each call brings back the features that the last one skipped.

@@ -8,9 +8,10 @@ from scipy import sparse
 from ssmd_jax import svm
 from ssmd_jax.datasets import load_libsvm
 from ssmd_jax.estimators import SSMDClassifier
+from ssmd_jax.svm._native import _row_steps
 from ssmd_jax.svm._problem import Method
-from ssmd_jax.svm._rows._xla_layout import lay_out_on_host
-from ssmd_jax.svm._solver import _coordinate, _phases
+from ssmd_jax.svm._solver import _phases
+from ssmd_jax.svm._xla._layout import lay_out_on_host
 from tests.helpers import count_compilations
 from tests.svm.problems import LOSSES, assert_certified, noisy, optimum, uneven_text, value
 
@@ -84,7 +85,7 @@ def test_wide_separable_rows_with_scales_over_three_orders(backend, tol):
 
 @pytest.mark.parametrize(("loss", "l1"), [("squared hinge", 0.1), ("huber", 0.01)])
 def test_l1_on_wide_rows_is_solved_by_steps_on_features(native, monkeypatch, loss, l1):
-    monkeypatch.setattr(_phases, "_after_coordinates", None)  # No later phase may be needed.
+    monkeypatch.setattr(_phases, "_batches_and_newton", None)  # No later phase may be needed.
     X, y = uneven_text(1500, 1200)
     family = {"loss": LOSSES[loss], "l1": l1, "bounds": (-0.05, np.inf)}
     fit = svm.fit(X, y, l2=0.0, key=KEY, tol=1e-6, **family)
@@ -93,7 +94,7 @@ def test_l1_on_wide_rows_is_solved_by_steps_on_features(native, monkeypatch, los
 
 
 def test_a_large_matrix_sorted_by_class_gives_one_model_for_any_threads(native, monkeypatch):
-    monkeypatch.setattr(_coordinate, "_CACHED_ENTRIES", 0)
+    monkeypatch.setattr(_row_steps, "_CACHED_ENTRIES", 0)
     X, y = noisy(20_000, 5)
     X, y = X[np.argsort(y)], np.sort(y)
     fit = svm.fit(X, y, l2=0.01, key=KEY, finish=False)

@@ -11,7 +11,7 @@ import pytest
 from scipy import sparse
 
 from ssmd_jax import svm
-from ssmd_jax.svm._rows import _extension, _native_matrix, _workers
+from ssmd_jax.svm._native import _extension, _matrix, _workers
 from tests.helpers import count_compilations, run_python
 from tests.svm.problems import assert_certified, noisy, uneven_text, value
 
@@ -30,7 +30,7 @@ def test_no_shape_compiles_anything(native):
 
 @pytest.mark.parametrize("data", [uneven_text(), noisy(3000, 60), noisy(300, 200)])
 def test_the_number_of_threads_changes_no_bit(native, monkeypatch, data):
-    monkeypatch.setattr(_native_matrix, "_SPAN_ENTRIES", 2**10)
+    monkeypatch.setattr(_matrix, "_SPAN_ENTRIES", 2**10)
     results = []
     for threads in (1, 2, 5):
         monkeypatch.setattr(_workers, "thread_count", lambda threads=threads: threads)

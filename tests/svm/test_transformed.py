@@ -10,7 +10,7 @@ import pytest
 from jax.experimental import sparse as jax_sparse
 
 from ssmd_jax import losses, svm
-from ssmd_jax.svm import _compiled, _run_in_graph
+from ssmd_jax.svm._xla import _compiled, _in_graph
 from tests.helpers import quick_jit, run_python
 from tests.svm.problems import assert_certified, noisy, targets, uneven_text
 
@@ -56,9 +56,7 @@ def test_a_traced_sparse_matrix_with_repeated_entries():
     fit = quick_jit(lambda X: svm.fit(X, y, l2=1e-2, key=KEY, batch_size=8))
     assert_certified(fit(matrix), X, y, 1e-2)
     in_order = jax_sparse.BCSR.from_scipy_sparse(X)
-    np.testing.assert_allclose(
-        quick_jit(lambda X: _run_in_graph._in_graph(X).values)(in_order), X.data
-    )
+    np.testing.assert_allclose(quick_jit(lambda X: _in_graph._in_graph(X).values)(in_order), X.data)
 
 
 def test_quantiles_strengths_and_bounds_are_mapped_too(strict):
@@ -91,7 +89,7 @@ def test_a_long_series_of_shapes_keeps_a_bounded_number_of_programs():
 
     before = alive()
     for size in range(2 * _compiled.MOST_COMPILED):
-        assert _compiled.run_compiled(total, 1, np.ones(size), hurry=True) == size + 1
+        assert _compiled.run_compiled(total, 1, np.ones(size), fast_compile=True) == size + 1
     assert alive() - before <= _compiled.MOST_COMPILED + 2
 
 

@@ -3,24 +3,27 @@
 Up to three phases each improve the best model and the best dual point, and every result of theirs
 goes through a certificate. The fit ends as soon as one meets the tolerance.
 
-1. `_coordinate`: mirror steps on single rows, with a memory. Only the native backend has them.
-2. `_batches`: minibatch SSMD in a mirror fitted to the data, where the first phase crawls.
+1. `Rows.phases`: whatever quick steps the backend has of its own.
+2. `_batches`: minibatch SSMD in a mirror fitted to the data, where the first phase is slow.
 3. `_newton`: Newton steps on the rows near a corner of the loss.
 """
 
-from ssmd_jax.svm._solver._batches import centred_pull, first_stepsize, with_exact_zeros
-from ssmd_jax.svm._solver._mirror import Moments, effective_ridge, fitted_mirror, measure
+from ssmd_jax.svm._solver._best import goal, is_open, judge, unsmoothed
+from ssmd_jax.svm._solver._certificate import penalty_value
+from ssmd_jax.svm._solver._chunks import Chunk, Outcome, Own, Shared, advance, with_chunk
+from ssmd_jax.svm._solver._mirror import Moments, column_reach
 from ssmd_jax.svm._solver._phases import solve
-from ssmd_jax.svm._solver._progress import loss_scale
-
-__all__ = [
-    "Moments",
-    "centred_pull",
-    "effective_ridge",
-    "first_stepsize",
-    "fitted_mirror",
-    "loss_scale",
-    "measure",
-    "solve",
-    "with_exact_zeros",
-]
+from ssmd_jax.svm._solver._rows import (
+    FULL_UP_TO,
+    BatchPlan,
+    Best,
+    Depths,
+    FittedMirror,
+    Iterates,
+    Phase,
+    Rows,
+    Smoothing,
+    State,
+    batching,
+)
+from ssmd_jax.svm._solver._smooth import Point, Smooth, settle

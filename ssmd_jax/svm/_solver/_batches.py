@@ -1,9 +1,9 @@
 """Minibatch SSMD: in restarted stages of constant step, or as the paper has it."""
 
 from ssmd_jax._core.value import Number
-from ssmd_jax.svm._problem import Array, Model, Penalty, Problem
-from ssmd_jax.svm._rows import BatchPlan, Iterates, Mirror, Rows
-from ssmd_jax.svm._solver._progress import Best, is_open, judge
+from ssmd_jax.svm._problem import Array, LinearProblem, Model, Regularizer
+from ssmd_jax.svm._solver._best import is_open, judge
+from ssmd_jax.svm._solver._rows import BatchPlan, Best, FittedMirror, Iterates, Rows
 
 _STAGE_STEPS = 50  # the fewest batches in a stage, unless that takes more than
 _STAGE_EPOCHS = 16
@@ -11,14 +11,19 @@ _STAGE_GROWTH = 0.3  # a stage's epochs over those before it
 _STEADY_DRIFT = 0.1  # a stage that drifts more gets a longer step, and otherwise a shorter one
 _SLOW = 0.1  # Newton takes over once a stage gains less than this share of the objective
 _MOST_STAGES = 6
+_NOISY_STEP = 0.25  # the first stepsize, as a share of the batch size over a row's squared length
+_STEP_CHANGES = 0.5, 2  # the least and the greatest factor on the step, after a stage that gained
+_AFTER_LOSS = 0.4  # the factor after one that lost,
+_BLOW_UP, _AFTER_BLOW_UP = 10, 0.1  # and after one that multiplied the objective by so much
+_SEEDS_APART = 7919  # A prime above any stage's epochs, so that no two epochs share an order.
 
 
 def first_stepsize(rows: Rows, row_length: Number, curvature: Number) -> Number:
     """A full step in the fitted metric, or less where a batch is too noisy for one."""
-    return rows.xp.minimum(1.0, 0.25 * rows.present / rows.batches / row_length) / curvature
+    return rows.xp.minimum(1.0, _NOISY_STEP * rows.present / rows.batches / row_length) / curvature
 
 
-def _inner(rows: Rows, mirror: Mirror, left: Model, right: Model) -> Number:
+def _inner(rows: Rows, mirror: FittedMirror, left: Model, right: Model) -> Number:
     """The inner product of the mirror's potential."""
     lifts = [model.intercept + rows.dot(mirror.centre, model.coef) for model in (left, right)]
     first, second = (
@@ -27,7 +32,7 @@ def _inner(rows: Rows, mirror: Mirror, left: Model, right: Model) -> Number:
     return rows.dot(first * mirror.metric, second) + lifts[0] * lifts[1]
 
 
-def _drift(rows: Rows, mirror: Mirror, start: Model, iterates: Iterates) -> Number:
+def _drift(rows: Rows, mirror: FittedMirror, start: Model, iterates: Iterates) -> Number:
     """1 while the iterates travel in a line, and 0 once they only jitter about a point."""
     average, last = iterates.average, iterates.last
     came = Model(average.coef - start.coef, average.intercept - start.intercept)
@@ -36,13 +41,15 @@ def _drift(rows: Rows, mirror: Mirror, start: Model, iterates: Iterates) -> Numb
     return _inner(rows, mirror, ahead, came) / rows.xp.where(distance > 0, distance, 1)
 
 
-def centred_pull(rows: Rows, mirror: Mirror, dual: Array) -> Array:
+def centred_pull(rows: Rows, mirror: FittedMirror, dual: Array) -> Array:
     """Σ c·β·(x − centre): minus the gradient of the loss, as the steps see it."""
     mix = rows.weights * dual
     return rows.products(None, mix)[1] - rows.sum(mix) * mirror.centre
 
 
-def with_exact_zeros(rows: Rows, penalty: Penalty, rates: Array, coef: Array, pull: Array) -> Array:
+def with_exact_zeros(
+    rows: Rows, penalty: Regularizer, rates: Array, coef: Array, pull: Array
+) -> Array:
     """An average of iterates has no zeros. This sets those that a full proximal step would.
 
     Args:
@@ -58,7 +65,12 @@ def with_exact_zeros(rows: Rows, penalty: Penalty, rates: Array, coef: Array, pu
 
 
 def _run_stage(
-    rows: Rows, problem: Problem, plan: BatchPlan, iterates: Iterates, stage: Number, done: Number
+    rows: Rows,
+    problem: LinearProblem,
+    plan: BatchPlan,
+    iterates: Iterates,
+    stage: Number,
+    done: Number,
 ) -> tuple[Iterates, Number]:
     """The iterates after one stage, and the epochs by then. `done` is the epochs before it."""
     xp, limits = rows.xp, problem.limits
@@ -67,15 +79,15 @@ def _run_stage(
     end = xp.minimum(done + length, limits.max_epochs)
 
     def epoch(index: Number, state: tuple[Iterates, Number]) -> tuple[Iterates, Number]:
-        seed = limits.seed + 7919 * stage + index
+        seed = limits.seed + _SEEDS_APART * stage + index
         return rows.batch_epoch(plan, state[0], seed), state[1] + 1
 
     return rows.repeat(lambda state: state[1] < end, epoch, (iterates, done))
 
 
-def plain_ssmd(rows: Rows, problem: Problem, reach: Array, best: Best, start: Model) -> Best:
+def plain_ssmd(rows: Rows, problem: LinearProblem, reach: Array, best: Best, start: Model) -> Best:
     """The paper's method: Euclidean, with `tseng` steps and one average."""
-    euclidean = Mirror(None, rows.xp.ones(rows.width), rows.xp.zeros(rows.width))
+    euclidean = FittedMirror(None, rows.xp.ones(rows.width), rows.xp.zeros(rows.width))
     plan = BatchPlan(problem.penalty, problem.method.fit_intercept, euclidean, stepsize=None)
 
     def stage(index: Number, state: tuple[Best, Iterates]) -> tuple[Best, Iterates]:
@@ -90,11 +102,11 @@ def plain_ssmd(rows: Rows, problem: Problem, reach: Array, best: Best, start: Mo
 
 def restarted_ssmd(
     rows: Rows,
-    problem: Problem,
+    problem: LinearProblem,
     reach: Array,
     best: Best,
     *,
-    mirror: Mirror,
+    mirror: FittedMirror,
     stepsize: Number,
     curvature: Number,
 ) -> Best:
@@ -117,8 +129,8 @@ def restarted_ssmd(
         best, proof = judge(rows, problem, reach, best, model, iterates.dual)
 
         drift = _drift(rows, mirror, before.model, iterates) / _STEADY_DRIFT
-        change = xp.where(proof.upper < before.upper, xp.minimum(xp.maximum(drift, 0.5), 2), 0.4)
-        change = xp.where(proof.upper < 10 * before.upper, change, 0.1)
+        change = xp.where(proof.upper < before.upper, xp.clip(drift, *_STEP_CHANGES), _AFTER_LOSS)
+        change = xp.where(proof.upper < _BLOW_UP * before.upper, change, _AFTER_BLOW_UP)
         going = is_open(rows, problem, best)
         if method.finish:
             slow = (xp.abs(before.upper - proof.upper) < _SLOW * best.upper) & (before.epochs > 0)

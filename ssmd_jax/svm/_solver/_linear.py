@@ -13,11 +13,14 @@ from typing import NamedTuple
 
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, Model
-from ssmd_jax.svm._rows import Rows, WeightedRows
+from ssmd_jax.svm._solver._rows import Rows, WeightedRows
 
 _MOST_ITERATIONS = 1000
 _FEWEST_ITERATIONS = 4
 _TOLERANCE = 0.05
+_JITTER = 1e-13  # of the diagonal, added to keep the factors sound in any scale
+_WIDE_JACOBI = 0.01  # the diagonal's share in the preconditioner, where rows are few
+_AFTER_FAILURE = 4  # Iterations that ran out are taken to need this many times as many.
 
 
 class System(NamedTuple):
@@ -28,7 +31,7 @@ class System(NamedTuple):
     diagonal: Array  # of the sum over the rows
 
 
-class Direction(NamedTuple):
+class NewtonStep(NamedTuple):
     move: Model
     gain: Number  # at least what the quadratic model falls by
     iterations: Number  # what conjugate gradients are expected to need next time
@@ -36,17 +39,16 @@ class Direction(NamedTuple):
 
 def _by_features(rows: Rows, system: System, descent: Array) -> Array:
     xp, gram = rows.xp, system.active.gram(system.mean)
-    # Units of the diagonal, and a small multiple of it, keep the factors sound in any scale.
     diagonal = xp.abs(xp.diag(gram))
     unit = 1 / xp.sqrt(diagonal + system.ridge)
-    matrix = (gram + xp.diag(system.ridge + 1e-13 * diagonal)) * unit[:, None] * unit[None]
+    matrix = (gram + xp.diag(system.ridge + _JITTER * diagonal)) * unit[:, None] * unit[None]
     return unit * rows.solve(matrix, unit * descent)
 
 
 def _by_rows(rows: Rows, system: System, descent: Array) -> Array:
     """Woodbury's identity. Centring the rows is a projection across the vector √s."""
     xp, active, root = rows.xp, system.active, system.active.root
-    inverse = 1 / (system.ridge + 1e-13 * system.diagonal)
+    inverse = 1 / (system.ridge + _JITTER * system.diagonal)
 
     def centred(array: Array) -> Array:
         return array - system.share * xp.multiply.outer(root, root @ array)
@@ -56,7 +58,7 @@ def _by_rows(rows: Rows, system: System, descent: Array) -> Array:
     return inverse * (descent - active.pull(centred(mix)))
 
 
-class _Search(NamedTuple):
+class _Iteration(NamedTuple):
     move: Array
     residual: Array
     direction: Array
@@ -71,13 +73,13 @@ def _conjugate_gradients(
     xp, active, ridge = rows.xp, system.active, system.ridge
     # With fewer rows than features, many eigenvalues equal the ridge. Jacobi would spread them out.
     tall = rows.sum((active.root > 0).astype(float)) > 2 * rows.width
-    inverse = 1 / (ridge + xp.where(tall, 1.0, 0.01) * system.diagonal)
+    inverse = 1 / (ridge + xp.where(tall, 1.0, _WIDE_JACOBI) * system.diagonal)
     first = rows.dot(descent * inverse, descent)
 
-    def missed(search: _Search) -> Number:
+    def missed(search: _Iteration) -> Number:
         return rows.dot(search.residual / ridge, search.residual)
 
-    def unsolved(search: _Search) -> Number:
+    def unsolved(search: _Iteration) -> Number:
         # A small residual can hide most of the gain where only the ridge resists.
         def hidden() -> Number:
             return missed(search) > rows.dot(search.move, descent)
@@ -85,7 +87,7 @@ def _conjugate_gradients(
         large = search.energy > _TOLERANCE**2 * first
         return rows.when(~large, hidden, large) & (search.iterations < most)
 
-    def step(_: Number, search: _Search) -> _Search:
+    def step(_: Number, search: _Iteration) -> _Iteration:
         direction = search.direction
         image = active.product(direction, -rows.dot(system.mean, direction))
         image += ridge * direction
@@ -94,9 +96,11 @@ def _conjugate_gradients(
         eased = inverse * residual
         energy = rows.dot(eased, residual)
         turned = eased + energy / search.energy * direction
-        return _Search(search.move + length * direction, residual, turned, energy, search[4] + 1)
+        return _Iteration(
+            search.move + length * direction, residual, turned, energy, search.iterations + 1
+        )
 
-    end = rows.repeat(unsolved, step, _Search(0 * descent, descent, inverse * descent, first, 0))
+    end = rows.repeat(unsolved, step, _Iteration(0 * descent, descent, inverse * descent, first, 0))
     return end.move, missed(end), end.iterations
 
 
@@ -108,7 +112,7 @@ def newton_direction(
     *,
     fit_intercept: bool,
     iterations: Number,
-) -> Direction:
+) -> NewtonStep:
     """The move of w and of b, from a point whose intercept is already the best.
 
     Args:
@@ -133,7 +137,7 @@ def newton_direction(
         tried = rows.when(
             hopeful, lambda: _conjugate_gradients(rows, system, descent, most), untried
         )
-        expected = rows.choose(hopeful, 4 * most, iterations)
+        expected = rows.choose(hopeful, _AFTER_FAILURE * most, iterations)
         move, missed, iterations = rows.when(
             xp.logical_or(iterations >= affordable, tried[2] == most),
             lambda: (direct(rows, system, descent), 0.0, expected),
@@ -141,4 +145,4 @@ def newton_direction(
         )
     move = xp.where(xp.isfinite(move), move, 0)
     gain = (rows.dot(descent, move) + missed) / 2
-    return Direction(Model(move, -rows.dot(move, system.mean)), gain, iterations)
+    return NewtonStep(Model(move, -rows.dot(move, system.mean)), gain, iterations)

@@ -6,8 +6,8 @@ It changes the path, never the objective.
 from typing import NamedTuple
 
 from ssmd_jax._core.value import Number
-from ssmd_jax.svm._problem import Array, Penalty
-from ssmd_jax.svm._rows import Mirror, Rows
+from ssmd_jax.svm._problem import Array, Regularizer
+from ssmd_jax.svm._solver._rows import FittedMirror, Rows
 
 _SAMPLE = 4096
 
@@ -38,12 +38,12 @@ def measure(rows: Rows, fit_intercept: bool, full: bool) -> Moments:
     return Moments(centre, covariance + xp.diag(xp.maximum(variance - xp.diag(covariance), 0)))
 
 
-def effective_ridge(penalty: Penalty, objective: Number) -> Number:
+def effective_ridge(penalty: Regularizer, objective: Number) -> Number:
     """No weight exceeds objective/l1, so L1 pulls on it at least as hard as this much L2 would."""
     return penalty.l2 + penalty.l1**2 / objective
 
 
-def fitted_mirror(rows: Rows, moments: Moments, ridge: Number) -> tuple[Mirror, Number]:
+def fitted_mirror(rows: Rows, moments: Moments, ridge: Number) -> tuple[FittedMirror, Number]:
     """The mirror, and the mean squared length of a row in its dual norm.
 
     Args:
@@ -56,4 +56,4 @@ def fitted_mirror(rows: Rows, moments: Moments, ridge: Number) -> tuple[Mirror, 
     elif rows.run > 1:  # Centring would make every step touch every feature.
         centre, variance = xp.zeros(rows.width), variance + centre**2
     metric = variance + _RIDGE * ridge
-    return Mirror(basis, metric, centre), 1 + (variance / metric).sum()
+    return FittedMirror(basis, metric, centre), 1 + (variance / metric).sum()

@@ -6,18 +6,22 @@ Once a smooth problem is solved, its slopes become the anchors and its corners a
 from typing import NamedTuple
 
 from ssmd_jax._core.value import Number
-from ssmd_jax.svm._problem import Array, Corners, Problem
-from ssmd_jax.svm._rows import Rows, Smoothing
+from ssmd_jax.svm._problem import Array, Corners, LinearProblem
+from ssmd_jax.svm._solver._best import goal, loss_scale
 from ssmd_jax.svm._solver._mirror import column_reach, effective_ridge, measure
-from ssmd_jax.svm._solver._progress import Best, goal, loss_scale
+from ssmd_jax.svm._solver._rows import Best, Rows, Smoothing
 from ssmd_jax.svm._solver._smooth import Point, Rounding, Smooth
 
-_FIRST_LEVELS = 10.0, 30.0
+_FIRST_LEVELS = 10.0, 30.0  # the least and the greatest
+_ROWS_AT_CORNER = (
+    5  # A sharp corner saves steps, as long as it holds so many rows for each feature.
+)
 _LAST_LEVEL = 1e8
 _GROWTH = 3.0
 _AFFORDABLE_STEPS = 10  # A problem that took this many is followed by one that is no sharper.
 _DAMPING = 1e-2, 1e-10  # the first and the least, over a feature's sharpness at level 1
-_STALE = 4.0
+_STALE = 4.0  # β is scaled anew once the objective has fallen by this factor.
+_EASING = 0.1  # the share of the tolerance that lowering l1 may cost
 
 
 class Costs(NamedTuple):
@@ -28,19 +32,21 @@ class Costs(NamedTuple):
     too_much: Number  # whether they or the damping do
 
 
-def _eased(rows: Rows, problem: Problem, corners: Corners, coef: Array, best: Best) -> Corners:
-    """With l1 lowered by as much as a tenth of the tolerance pays for.
+def _eased(
+    rows: Rows, problem: LinearProblem, corners: Corners, coef: Array, best: Best
+) -> Corners:
+    """With l1 lowered by as much as a small share of the tolerance pays for.
 
     The certificate needs |v| ≤ l1 beyond doubt, and scaling β to get there costs in proportion to
     the whole objective. This leaves room for the errors in v, which grow with a column's norm.
     """
     xp, reach = rows.xp, column_reach(rows)
-    share = 0.1 * goal(rows, problem) * best.upper / rows.dot(reach, xp.abs(coef))
+    share = _EASING * goal(rows, problem) * best.upper / rows.dot(reach, xp.abs(coef))
     return corners._replace(l1=corners.l1 - xp.fmin(share * reach, corners.l1 / 2))
 
 
 def first_problem(
-    rows: Rows, problem: Problem, best: Best, curvature: Number, anchored: Number
+    rows: Rows, problem: LinearProblem, best: Best, curvature: Number, anchored: Number
 ) -> tuple[Smooth, Array]:
     """The smooth problem, and the scores of the best model.
 
@@ -55,10 +61,7 @@ def first_problem(
     else:
         slope, anchor = loss_scale(rows, scores)[0], xp.zeros(rows.count)
         curvature = xp.where(slope > 0, slope * (slope / best.upper), curvature)
-    # A sharp corner saves steps, as long as it still holds several rows for each feature.
-    level = xp.minimum(
-        xp.maximum(rows.present / rows.width / 5, _FIRST_LEVELS[0]), _FIRST_LEVELS[1]
-    )
+    level = xp.clip(rows.present / rows.width / _ROWS_AT_CORNER, *_FIRST_LEVELS)
     smoothing = Smoothing(rows.choose(anchored, best.dual, anchor), level * curvature)
     if corners is None:
         return Smooth(level, smoothing, None), scores
@@ -79,7 +82,7 @@ def first_problem(
 
 
 def rounding_costs(
-    rows: Rows, problem: Problem, smooth: Smooth, coef: Array, best: Best, loss_gap: Number
+    rows: Rows, problem: LinearProblem, smooth: Smooth, coef: Array, best: Best, loss_gap: Number
 ) -> Costs:
     xp, rounding, affordable = rows.xp, smooth.penalty, goal(rows, problem) * best.upper / 2
     if rounding is None:
@@ -97,7 +100,7 @@ def rounding_costs(
 
 def next_problem(
     rows: Rows,
-    problem: Problem,
+    problem: LinearProblem,
     smooth: Smooth,
     point: Point,
     best: Best,

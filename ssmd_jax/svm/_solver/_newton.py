@@ -6,18 +6,22 @@ A step involves only the rows near a corner of the loss, and each is followed by
 from typing import NamedTuple
 
 from ssmd_jax._core.value import Number
-from ssmd_jax.svm._problem import Array, Model, Problem
-from ssmd_jax.svm._rows import Rows
+from ssmd_jax.svm._problem import Array, LinearProblem, Model
+from ssmd_jax.svm._solver._best import is_open, judge
 from ssmd_jax.svm._solver._linear import newton_direction
 from ssmd_jax.svm._solver._multipliers import first_problem, next_problem, rescaled, rounding_costs
-from ssmd_jax.svm._solver._progress import Best, is_open, judge
+from ssmd_jax.svm._solver._rows import Best, Rows
 from ssmd_jax.svm._solver._smooth import Point, Smooth, penalty_slopes, settle, step_length
 
 _SOLVED = 0.05  # A smooth problem is solved once its own gap is this share of what else is left.
 _NOISE = 1e-20  # a gain that is only rounding, as a share of the objective
-_FULL_STEP = 0.5
-_MEMORY = 0.3
-_LOOK_AHEAD = 10.0
+_LARGEST_COST = 0.1  # What else is left counts up to this share of the objective.
+_FULL_STEP = 0.5  # A shorter step was cut short by a corner.
+_MEMORY = 0.3  # the share of a Hessian that the next one keeps
+_FORGOTTEN = 1e-4  # A row whose stiffness has faded to this share is dropped from the system.
+_LOOK_AHEAD = 10.0  # Corners within this multiple of a short step count as met.
+_STALLED = 0.9  # A step stalls if it leaves more than this share of the gap,
+_NO_GAIN = 1e-9, 1e-3  # and is idle if it also gains under these shares of the gap and of rounding.
 _PATIENCE = 30  # steps in which neither Newton's method nor the gap has anything to show
 
 
@@ -61,11 +65,11 @@ def _larger(rows: Rows, first: _Hessian, second: _Hessian) -> _Hessian:
 
 def _faded(rows: Rows, smooth: Smooth, hessian: _Hessian) -> _Hessian:
     stiffness = _MEMORY * hessian.stiffness
-    counts = stiffness > 1e-4 * smooth.loss.sharpness * rows.weights
+    counts = stiffness > _FORGOTTEN * smooth.loss.sharpness * rows.weights
     return _Hessian(rows.xp.where(counts, stiffness, 0), _MEMORY * hessian.ridge)
 
 
-def _sharp_model(rows: Rows, problem: Problem, smooth: Smooth, model: Model) -> Model:
+def _sharp_model(rows: Rows, problem: LinearProblem, smooth: Smooth, model: Model) -> Model:
     """The model with its exact zeros, inside its bounds, and with the same mean score."""
     if smooth.penalty is None:
         return model
@@ -77,7 +81,13 @@ def _sharp_model(rows: Rows, problem: Problem, smooth: Smooth, model: Model) -> 
 
 
 def newton_finish(
-    rows: Rows, problem: Problem, reach: Array, best: Best, *, curvature: Number, anchored: Number
+    rows: Rows,
+    problem: LinearProblem,
+    reach: Array,
+    best: Best,
+    *,
+    curvature: Number,
+    anchored: Number,
 ) -> Best:
     """Newton steps from the best model, until the gap is met or cannot fall any further.
 
@@ -114,8 +124,10 @@ def newton_finish(
         # A step that a corner cut short is no sign of being near the solution.
         gain, cut_short = gain * xp.maximum(length, 1), length < _FULL_STEP
         costs = rounding_costs(rows, problem, smooth, point.model.coef, best, proof.loss_gap)
-        solved = ~cut_short & (gain <= _SOLVED * xp.minimum(costs.total, 0.1 * best.upper))
-        stalled = best.gap > 0.9 * before.gap
+        solved = ~cut_short & (
+            gain <= _SOLVED * xp.minimum(costs.total, _LARGEST_COST * best.upper)
+        )
+        stalled = best.gap > _STALLED * before.gap
         renew = (solved & costs.too_much) | (stalled & (gain <= _NOISE * best.upper))
 
         # Where the set of rows at a corner is still changing, Newton's method would forget each
@@ -131,7 +143,7 @@ def newton_finish(
             )
 
         following, stale = rescaled(rows, rows.when(renew, renewed, smooth), best)
-        idle = stalled & ~(gain > 1e-9 * best.gap + 1e-3 * proof.allowance)
+        idle = stalled & ~(gain > _NO_GAIN[0] * best.gap + _NO_GAIN[1] * proof.allowance)
         at_floor = best.gap < 2 * proof.allowance
         return _State(
             best,

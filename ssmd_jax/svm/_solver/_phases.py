@@ -3,23 +3,20 @@
 import numpy as np
 
 from ssmd_jax._core.value import Number
-from ssmd_jax.svm._certificate import FLOAT32_UNIT, certify
-from ssmd_jax.svm._problem import Array, Model, Problem
+from ssmd_jax.svm._problem import Array, LinearProblem, Model
 from ssmd_jax.svm._result import Fit
-from ssmd_jax.svm._rows import FULL_UP_TO, Rows
-from ssmd_jax.svm._rows._native import NativeRows
 from ssmd_jax.svm._solver._batches import first_stepsize, plain_ssmd, restarted_ssmd
-from ssmd_jax.svm._solver._columns import column_descent
-from ssmd_jax.svm._solver._coordinate import coordinate_descent
+from ssmd_jax.svm._solver._best import begin, is_open, judge, slopes
+from ssmd_jax.svm._solver._certificate import FLOAT32_UNIT, certify
 from ssmd_jax.svm._solver._mirror import column_reach, effective_ridge, fitted_mirror, measure
 from ssmd_jax.svm._solver._newton import newton_finish
-from ssmd_jax.svm._solver._progress import Best, begin, is_open, judge, slopes
+from ssmd_jax.svm._solver._rows import FULL_UP_TO, Best, Rows
 
 _NEAR = 0.2  # With a relative gap below this, minibatch steps have nothing to add.
 
 
-def _after_coordinates(
-    rows: Rows, problem: Problem, best: Best, *, curvature: Number, warm: Number
+def _batches_and_newton(
+    rows: Rows, problem: LinearProblem, best: Best, *, curvature: Number, warm: Number
 ) -> Best:
     """Minibatch SSMD, unless the model is near already, and then Newton's method."""
     penalty, method, reach = problem.penalty, problem.method, column_reach(rows)
@@ -46,12 +43,8 @@ def _after_coordinates(
     return rows.when(is_open(rows, problem, staged), finish, staged)
 
 
-def _minimise(rows: Rows, problem: Problem, start: Model | None, dual: Array | None) -> Best:
-    if isinstance(rows, NativeRows) and start is None and not problem.method.plain:
-        # No column is longer than all of them together, and this saves a pass.
-        reach = np.full(rows.width, np.sqrt(rows.squared_norms.sum()) + 1e-150)
-    else:
-        reach = column_reach(rows)
+def _minimise(rows: Rows, problem: LinearProblem, start: Model | None, dual: Array | None) -> Best:
+    reach = rows.quick_reach() if start is None and not problem.method.plain else column_reach(rows)
     cold, curvature = begin(rows, problem, reach)
     best = cold
     if start is not None:
@@ -62,21 +55,18 @@ def _minimise(rows: Rows, problem: Problem, start: Model | None, dual: Array | N
         return plain_ssmd(rows, problem, reach, best, origin if start is None else start)
 
     warm = best.upper < cold.upper
-    # Steps on single rows start from a dual point, so only Newton's method gains from a model.
-    if isinstance(rows, NativeRows) and not (
-        warm and problem.method.finish and rows.width <= FULL_UP_TO
-    ):
-        best = column_descent(rows, problem, reach, best, curvature, if_few=True)
-        best = coordinate_descent(rows, problem, reach, best, curvature)
-        best = column_descent(rows, problem, reach, best, curvature, if_few=False)
+    # A backend's own phases start from a dual point, so only Newton's method gains from a model.
+    if rows.phases and not (warm and problem.method.finish and rows.width <= FULL_UP_TO):
+        for phase in rows.phases:
+            best = phase(rows, problem, reach, best, curvature)
     return rows.when(
         is_open(rows, problem, best),
-        lambda: _after_coordinates(rows, problem, best, curvature=curvature, warm=warm),
+        lambda: _batches_and_newton(rows, problem, best, curvature=curvature, warm=warm),
         best,
     )
 
 
-def _grade(rows: Rows, problem: Problem, model: Model, dual: Array | None) -> Best:
+def _grade(rows: Rows, problem: LinearProblem, model: Model, dual: Array | None) -> Best:
     """The bounds of a given model, with a given dual point or else the one that a fit finds."""
     xp, reach, corners = rows.xp, column_reach(rows), problem.penalty.corners
     if dual is None:
@@ -94,14 +84,14 @@ def _grade(rows: Rows, problem: Problem, model: Model, dual: Array | None) -> Be
     return Best(model, upper, proof.dual, xp.fmax(proof.lower, best.lower), best.epochs)
 
 
-def _rounded_up(rows: Rows, problem: Problem, number: Number) -> Number:
+def _rounded_up(rows: Rows, problem: LinearProblem, number: Number) -> Number:
     if not problem.method.float32:
         return number * (1 + 2.0**-51)
     smallest = (number > 0) * float(np.finfo(np.float32).tiny)
     return rows.in_float32(rows.xp.maximum(number * (1 + FLOAT32_UNIT), smallest))
 
 
-def solve(rows: Rows, problem: Problem, start: Model | None, dual: Array | None) -> Fit:
+def solve(rows: Rows, problem: LinearProblem, start: Model | None, dual: Array | None) -> Fit:
     """One fit. If its input is not valid, its model and its objective are NaN.
 
     Args:

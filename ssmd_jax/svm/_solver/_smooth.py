@@ -9,10 +9,12 @@ from types import ModuleType
 from typing import NamedTuple
 
 from ssmd_jax._core.value import Number
-from ssmd_jax.svm._problem import Array, Corners, Model, Problem
-from ssmd_jax.svm._rows import Rows, Smoothing
+from ssmd_jax.svm._problem import Array, Corners, LinearProblem, Model
+from ssmd_jax.svm._solver._rows import Rows, Smoothing
 
 _SEARCH_STEPS = 60
+_ROUNDING = 1e-14  # A slope counts as zero below this share of its terms,
+_FLAT = 1e-6, 1e-3  # or below both of these shares: of its terms, and of the step's gain.
 
 
 class Rounding(NamedTuple):
@@ -88,13 +90,15 @@ def _root(
     return rows.repeat(lambda state: state[3], narrow, state)[0]
 
 
-def settle(rows: Rows, problem: Problem, smooth: Smooth, model: Model, scores: Array) -> Point:
+def settle(
+    rows: Rows, problem: LinearProblem, smooth: Smooth, model: Model, scores: Array
+) -> Point:
     """The point with these weights and the best intercept, at which the two signs of β balance."""
     if problem.method.fit_intercept:
 
         def measure(lift: Number) -> tuple[Number, Number, Number]:
             push, bend, size = rows.line_sums(smooth.loss, scores, None, lift)
-            return -push, bend, 1e-14 * size
+            return -push, bend, _ROUNDING * size
 
         lift = _root(rows, measure, 0.0)
         model, scores = Model(model.coef, model.intercept + lift), scores + lift
@@ -119,7 +123,8 @@ def step_length(
             gradient, ridge = penalty_slopes(rows, l2, smooth, point.model.coef + length * move)
             slope, curvature = rows.dot(gradient, move), rows.dot(ridge * move, move)
         size += rows.xp.abs(slope)
-        negligible = rows.xp.maximum(rows.xp.minimum(1e-6 * size, 1e-3 * gain), 1e-14 * size)
+        flat = rows.xp.minimum(_FLAT[0] * size, _FLAT[1] * gain)
+        negligible = rows.xp.maximum(flat, _ROUNDING * size)
         return slope - push, curvature + bend, negligible
 
     return _root(rows, measure, 1.0)

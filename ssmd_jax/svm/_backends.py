@@ -1,0 +1,100 @@
+"""The choice of backend."""
+
+from collections.abc import Sequence
+from typing import Literal, TypeAlias
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+
+from ssmd_jax import losses
+from ssmd_jax._core import checks
+from ssmd_jax.svm import _inputs, _native, _xla
+from ssmd_jax.svm._problem import Limits, Matrix, Method, Report, Task
+from ssmd_jax.svm._result import Fit
+
+Backend: TypeAlias = Literal["auto", "native", "xla"]
+BACKENDS = {"native": _native, "xla": _xla}
+
+
+def describe_backend() -> str:
+    """The backend that data on the host gets, with its instruction set or the reason."""
+    missing = _native.why_missing()
+    return f"xla, because {missing}" if missing else f"native, {_native.instruction_set()}"
+
+
+def choose_backend(backend: Backend, loss: losses.Loss, obstacle: str = "") -> Backend:
+    """ "native" or "xla". `obstacle` says what keeps the data from the kernels, if anything."""
+    if not isinstance(backend, str) or backend not in ("auto", "native", "xla"):
+        raise ValueError(f'backend must be "auto", "native" or "xla", got {backend!r}.')
+    if type(loss) not in (losses.Piecewise, losses.Logistic):
+        obstacle = "the kernels know the built-in losses only"
+    if backend == "native" and obstacle:
+        raise ValueError(f'backend="native" cannot be used: {obstacle}. Use backend="auto".')
+    missing = _native.why_missing()
+    if backend == "native" and missing:
+        raise RuntimeError(
+            f'backend="native" cannot be used: {missing}. {_native.REMEDY} '
+            'Or use backend="auto", which gives the same answers more slowly.'
+        )
+    return "xla" if backend == "xla" or obstacle or missing else "native"
+
+
+def fit_on_host(
+    X: Matrix,
+    tasks: Sequence[Task],
+    *,
+    loss: losses.Loss,
+    limits: Limits,
+    method: Method,
+    backend: Backend = "auto",
+    report: Report | None = None,
+) -> Fit:
+    """Solve each task on one reading of a checked, concrete matrix. The fit holds NumPy arrays.
+
+    The tasks are on its axis 0. Those that share the very same targets, weights and start are a
+    path, and help each other.
+    """
+    run, X = BACKENDS[choose_backend(backend, loss)].run, _inputs.on_host(X)
+    fits = run(X, tasks, loss=loss, limits=limits, method=method, report=report)
+    if np.isnan(fits.objective).any():
+        _inputs.refuse_data(X)
+    return fits
+
+
+def _mesh_of(X: Matrix) -> Mesh | None:
+    """The mesh that a concrete array is spread over, if any."""
+    sharding = None if checks.is_traced(X) else getattr(X, "sharding", None)
+    spread = isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated
+    return sharding.mesh if spread else None  # type: ignore[union-attr, return-value]
+
+
+def launch(
+    X: Matrix,
+    tasks: Sequence[Task],
+    *,
+    loss: losses.Loss,
+    limits: Limits,
+    method: Method,
+    backend: Backend,
+    mesh: Mesh | None = None,
+    stacked: bool = False,
+) -> Fit:
+    """Solve one task, or a `stacked` path of them, by whichever route the arguments allow."""
+    sparse = _inputs.is_jax_sparse(X) or _inputs.is_scipy_sparse(X)
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}. See jax.make_mesh.")
+    if mesh is not None and sparse:
+        raise ValueError("Only dense rows can be spread over a mesh. Leave out mesh.")
+    mesh = mesh if mesh is not None or sparse else _mesh_of(X)
+    on_host = mesh is None and _inputs.is_on_host(X, tasks, loss, limits)
+    choose_backend(backend, loss, "" if on_host else "the data is traced, sharded or not on a CPU")
+    _xla.note_jax_use()
+    if on_host:
+        fits = fit_on_host(X, tasks, loss=loss, limits=limits, method=method, backend=backend)
+    else:
+        fits = _xla.run(X, tasks, loss=loss, limits=limits, method=method, mesh=mesh)
+        if not checks.is_traced(fits) and np.isnan(fits.objective).any():
+            raise ValueError("X, y or sample_weight contains NaN or infinity. Drop or impute them.")
+    fits = fits if stacked else jax.tree.map(lambda leaf: leaf[0], fits)
+    return jax.device_put(fits) if on_host else fits

@@ -1,0 +1,164 @@
+"""Mirror steps on single rows, with a memory of each row's slope.
+
+Keep for each row β_i, minus the latest slope of its loss, and the sum z = Σ c_i·β_i·x_i / l2. The
+weights are z mapped through the L1 term and the bounds, which is a mirror step. The slope of one
+row's loss plus its β_i·x_i is then an unbiased subgradient, whose noise vanishes at the optimum. An
+implicit step along it is the coordinate step of SDCA (Shalev-Shwartz and Zhang, 2013). The model
+that is certified is the average of the iterates with the paper's weights, which grow like k.
+
+The intercept has no penalty to make such a sum of, so it gets a proximal term that is centred anew
+after each epoch. So do the weights, where there is an L1 term and too little L2.
+
+Whether to go on is decided by the fall of the gap per unit of work, and never by the clock, so that
+a seed fixes the result. The unit of work is one entry of the matrix.
+"""
+
+import math
+
+import numpy as np
+
+from ssmd_jax import losses
+from ssmd_jax.svm._native._matrix import CALL_COST, VECTOR_COST, factoring_cost
+from ssmd_jax.svm._native._row_epochs import CoordinatePlan, Coordinates
+from ssmd_jax.svm._native._rows import NativeRows
+from ssmd_jax.svm._problem import LinearProblem
+from ssmd_jax.svm._solver import Best, column_reach, goal, is_open, judge
+
+# A round's length, in passes over the matrix. An epoch in which every row moves is two.
+_FIRST_ROUND = 4.0
+_SHORTEST_ROUND = 1.0
+_PROOF_PASSES = 1.5  # the work of a certificate,
+_ROUND_OVERHEAD = 200_000  # and of the Python around it
+_NEEDED_SHARE = 0.6  # Skipping rows makes each round quicker, so the work foreseen is too high.
+_SPENT_SHARE = 0.7  # The rate is uncertain, so no round is longer than this share of all before it.
+_RECENT = 0.6  # The rate is that since this share of the work so far.
+LOOSE_REACH = 0.02  # Once rounding takes this share of the gap, the columns' true norms are needed.
+
+_INTERCEPT_SQUARE = 0.1  # The intercept is a feature with this share of a row's squared norm.
+_RELAXATION = 1.5
+_SMALLEST_GOAL = 1e-13
+_CACHED_ENTRIES = 2**22  # A larger matrix is read faster in runs of neighbouring rows,
+_NEIGHBOURS = 16  # so many at a time.
+# The skip factor and the round's share. Weights that a proximal term holds back go on drifting one
+# way, so fewer rows are then skipped.
+_SKIPPING, _PROXIMAL_SKIPPING = (1.0, 0.1), (2.0, 0.25)
+
+# Values of the difficulty over the ridge, which is about the epochs that noisy data needs.
+_EASY = 0.25  # Below it, steps on two halves of the rows hardly disturb each other.
+_HARD = 20  # Above it, a finish that costs under `_QUICK_FINISH` passes is taken at once.
+_QUICK_FINISH = 30
+_TALL_PROXIMAL, _WIDE_PROXIMAL = 4, 30  # With an L1 term, a proximal term keeps it below these.
+
+# What the other phases cost, fitted to their times on the benchmark's data.
+_TALL = 5  # rows for each feature
+_WIDE_COST = 4  # the factor on the steps of a problem that is not tall
+_CORNER_SHARE, _CORNER_ROWS = 0.03, 2  # Near a corner are this share, and so many for each feature.
+_ITERATIONS = 100  # of conjugate gradients, in one Newton step
+_SEARCH_COST, _STEP_OVERHEAD = 20, 500_000  # of a step's line search for each row, and its Python
+_CURVED_STEPS, _CORNERED_STEPS = (6, 1), (8, 5)  # to reach 1e-3, and for each further digit
+
+
+def _is_tall(rows: NativeRows) -> bool:
+    return rows.count > _TALL * rows.width
+
+
+def is_curved(rows: NativeRows) -> bool:
+    """Whether the loss has no corners."""
+    return not isinstance(rows.loss, losses.Piecewise) or rows.loss.gamma > 0
+
+
+def _difficulty(rows: NativeRows, curvature: float) -> float:
+    return curvature * float(rows.dot(rows.weights, rows.squared_norms)) / rows.count
+
+
+def needed_ridge(rows: NativeRows, problem: LinearProblem, curvature: float) -> float:
+    """l2, or more where there is an L1 term and too little L2 for steps on rows."""
+    least = _difficulty(rows, curvature) / (_TALL_PROXIMAL if _is_tall(rows) else _WIDE_PROXIMAL)
+    return max(float(problem.penalty.l2), least if problem.penalty.l1 > 0 else 0.0)
+
+
+def _finish_cost(rows: NativeRows, problem: LinearProblem, rows_left: int) -> float:
+    """A guess at the work of the other two phases."""
+    curved = is_curved(rows)
+    near_corner = _CORNER_SHARE * rows.count + _CORNER_ROWS * rows.width
+    share = max(rows_left if curved else min(rows_left, near_corner), 1) / rows.count
+    by_iterations = _ITERATIONS * (
+        2 * share * rows.pass_cost + VECTOR_COST * rows.width + CALL_COST
+    )
+    by_features = share * min(rows.matrix.gram_costs()) / 2 + 2 * factoring_cost(rows.width)
+    step = _PROOF_PASSES * rows.pass_cost + _SEARCH_COST * rows.count + _STEP_OVERHEAD
+    step += min(by_features, by_iterations)
+    decades = math.log10(1e-3 / min(max(problem.limits.tol, _SMALLEST_GOAL), 1e-3))
+    first, per_decade = _CURVED_STEPS if curved else _CORNERED_STEPS
+    return (first + per_decade * decades) * step * (1 if _is_tall(rows) else _WIDE_COST)
+
+
+def _plan(rows: NativeRows, problem: LinearProblem, curvature: float) -> CoordinatePlan | None:
+    """How to step, or None if the other phases are sure to be quicker."""
+    penalty, method = problem.penalty, problem.method
+    mean_square = float(rows.dot(rows.weights, rows.squared_norms))
+    difficulty, ridge = _difficulty(rows, curvature), needed_ridge(rows, problem, curvature)
+    if not 0 < difficulty / ridge < math.inf:
+        return None
+    quick_finish = _finish_cost(rows, problem, rows.count) < _QUICK_FINISH * rows.pass_cost
+    if method.finish and quick_finish and difficulty > _HARD * ridge:
+        return None
+    skip_factor, round_share = _PROXIMAL_SKIPPING if ridge > penalty.l2 else _SKIPPING
+    large = rows.matrix.entries > _CACHED_ENTRIES
+    return CoordinatePlan(
+        penalty,
+        ridge=ridge,
+        intercept_square=method.fit_intercept * _INTERCEPT_SQUARE * mean_square,
+        relaxation=_RELAXATION,
+        skip_factor=skip_factor,
+        round_share=round_share,
+        neighbours=_NEIGHBOURS if large else 1,
+        halves=large and ridge == penalty.l2 and difficulty < _EASY * ridge,
+    )
+
+
+def _work_needed(history: list[tuple[float, float]], aim: float) -> float:
+    """To reach a relative gap of `aim`, at the rate of the later part of `history`."""
+    spent, gap = history[-1]
+    then, earlier = next(past for past in reversed(history) if past[0] <= _RECENT * spent)
+    fall = math.log(earlier / gap)
+    return math.log(gap / aim) * (spent - then) / fall if fall > 0 else math.inf
+
+
+def coordinate_descent(
+    rows: NativeRows, problem: LinearProblem, reach: np.ndarray, best: Best, curvature: float
+) -> Best:
+    """Rounds of epochs, each ended by a certificate, for as long as the gap falls fast enough."""
+    plan = _plan(rows, problem, curvature) if is_open(rows, problem, best) else None
+    limits, finish = problem.limits, problem.method.finish
+    if plan is None:
+        return best
+    coordinates = Coordinates(rows, plan, best.model, best.dual)
+    aim = max(goal(rows, problem), _SMALLEST_GOAL)
+    most_epochs = -(-limits.max_epochs // 2) if finish else limits.max_epochs
+    history = [(0.0, 1.0)]  # the work so far, and the relative gap
+    budget, visits = _FIRST_ROUND * rows.pass_cost, best.epochs * rows.count
+    while True:
+        done = coordinates.run(
+            budget=budget,
+            most_visits=most_epochs * rows.count - visits,
+            seed=limits.seed + len(history),
+        )
+        visits = max(visits + done.visits, (best.epochs + 1) * rows.count)
+        best = best._replace(epochs=min(visits // rows.count, limits.max_epochs))
+        best, proof = judge(rows, problem, reach, best, done.average, coordinates.dual)
+        if not is_open(rows, problem, best) or best.epochs >= most_epochs:
+            return best
+        coordinates.observe(proof.scores)
+        if proof.allowance > LOOSE_REACH * aim * best.upper:
+            reach = column_reach(rows)
+
+        spent = history[-1][0] + done.work + _PROOF_PASSES * rows.pass_cost + _ROUND_OVERHEAD
+        history.append((spent, best.gap / best.upper))
+        needed, other = _work_needed(history, aim), _finish_cost(rows, problem, done.rows_left)
+        # The rate is low at first, so the worse it looks, the less is spent on making sure.
+        crawling = needed > other and spent > other * other / needed / 4
+        if crawling and (finish or best.gap > best.upper / 2):
+            return best
+        wanted = min(_NEEDED_SHARE * needed, _SPENT_SHARE * spent)
+        budget = max(wanted, _SHORTEST_ROUND * rows.pass_cost, 2 * _ROUND_OVERHEAD)

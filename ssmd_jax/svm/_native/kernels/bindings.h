@@ -1,0 +1,82 @@
+// What the Python bindings share. They check every length and index that they are given, and
+// release the GIL. The indices inside a CSR matrix are the exception: ../../_inputs.py has checked
+// those.
+#pragma once
+
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
+
+#include <limits>
+#include <optional>
+#include <stdexcept>
+#include <string>
+#include <tuple>
+
+#include "passes.h"
+
+namespace nb = nanobind;
+using namespace nb::literals;
+
+template <typename Value>
+using Array = nb::ndarray<Value, nb::c_contig, nb::device::cpu>;
+using In = Array<const double>;
+using Out = Array<double>;
+using Positions = Array<const int32_t>;
+using Stored = nb::ndarray<nb::ro, nb::device::cpu>;
+using Poll = nb::callable;
+
+inline void require(bool holds, const char* rule) {
+  if (!holds) throw std::invalid_argument(rule);
+}
+
+template <typename Given>
+auto* sized(const Given& array, int64_t size) {
+  require(int64_t(array.size()) == size, "an array has the wrong size");
+  return array.data();
+}
+
+template <typename Given>
+auto* sized(const std::optional<Given>& array, int64_t size) {
+  return array ? sized(*array, size) : nullptr;
+}
+
+inline const int32_t* below(const Positions& positions, int64_t count) {
+  const int32_t* begin = positions.data();
+  const auto inside = [=](int32_t position) { return 0 <= position && position < count; };
+  require(std::all_of(begin, begin + positions.size(), inside), "a position is out of range");
+  return begin;
+}
+
+// A matrix, and the arrays that must live as long as it does.
+struct HeldMatrix : Matrix {
+  Stored held[3];
+  Positions held_positions;
+
+  Span span(int64_t begin, int64_t end) const {
+    require(0 <= begin && begin <= end && end <= count, "a span is out of range");
+    return {begin, end};
+  }
+};
+
+struct HeldTerms : Terms {
+  In held_targets, held_weights;
+};
+
+// Runs work(pulse) without the GIL. Now and then it takes the GIL to run the handlers of signals,
+// and `poll`, which may raise.
+template <typename Work>
+auto released(const Poll& poll, Work work) {
+  Pulse pulse([&] {
+    nb::gil_scoped_acquire held;
+    if (PyErr_CheckSignals() != 0) throw nb::python_error();
+    poll();
+  });
+  nb::gil_scoped_release free;
+  return work(pulse);
+}
+
+void bind_passes(nb::class_<HeldMatrix>& matrix);
+void bind_epochs(nb::class_<HeldMatrix>& matrix);

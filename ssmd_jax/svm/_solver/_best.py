@@ -1,0 +1,89 @@
+"""The best of a fit so far, where it begins, and when it is over."""
+
+from ssmd_jax._core.value import Number
+from ssmd_jax.svm._problem import Array, LinearProblem, Model
+from ssmd_jax.svm._solver._certificate import (
+    FLOAT32_UNIT,
+    Certificate,
+    certify,
+    penalty_value,
+    returnable,
+)
+from ssmd_jax.svm._solver._rows import Best, Rows, Smoothing
+
+
+def goal(rows: Rows, problem: LinearProblem) -> Number:
+    """The relative gap to reach. Rounding the objective up to a float32 uses a little of `tol`."""
+    tol = problem.limits.tol * (1 - 4 * FLOAT32_UNIT)
+    return rows.xp.maximum(tol - 2 * FLOAT32_UNIT, tol / 2) if problem.method.float32 else tol
+
+
+def is_open(rows: Rows, problem: LinearProblem, best: Best) -> Number:
+    """Whether the fit has yet to meet its tolerance, and may go on. False for NaN."""
+    unmet = best.gap > goal(rows, problem) * best.upper
+    return unmet & (best.epochs < problem.limits.max_epochs)
+
+
+def judge(
+    rows: Rows, problem: LinearProblem, reach: Array, best: Best, model: Model, dual: Array
+) -> tuple[Best, Certificate]:
+    """Certify a model and a dual point, and keep each if it is the best so far."""
+    proof = certify(rows, problem, reach, model, dual)
+    model, upper = rows.choose(
+        proof.upper < best.upper, (proof.model, proof.upper), (best.model, best.upper)
+    )
+    dual, lower = rows.choose(
+        proof.lower > best.lower, (proof.dual, proof.lower), (best.dual, best.lower)
+    )
+    if problem.report is not None:
+        problem.report(best.epochs, (upper - lower) / rows.xp.where(upper > 0, upper, 1))
+    return Best(model, upper, dual, lower, best.epochs), proof
+
+
+def unsmoothed(rows: Rows) -> Smoothing:
+    """One so sharp that the smoothed β is minus the slope."""
+    return Smoothing(rows.xp.zeros(rows.count), 1e100)
+
+
+def slopes(rows: Rows, scores: Array) -> Array:
+    """Minus the slope of each row's loss."""
+    return rows.smoothed_duals(unsmoothed(rows), scores)[0]
+
+
+def loss_scale(rows: Rows, scores: Array) -> tuple[Number, Number]:
+    """The mean size of the slopes, and the mean loss.
+
+    The square of the first over the second is the curvature that the loss shows over the distance
+    to its minimum. It is 1 for the hinge at w = 0, and sets the units of every step.
+    """
+    return rows.line_sums(unsmoothed(rows), scores, None, 0.0)[2], rows.loss_sums(scores, 0.0)[0]
+
+
+def begin(rows: Rows, problem: LinearProblem, reach: Array) -> tuple[Best, Number]:
+    """The smallest weights with a fitting intercept, and the curvature of the loss there.
+
+    The objective is NaN if the input is not valid. β = 0 proves that the optimum is not negative.
+    """
+    xp, penalty = rows.xp, problem.penalty
+    intercept = xp.zeros(())[()]
+    if problem.method.fit_intercept:
+        # If any constant has no loss at all, then the middle of the targets has none.
+        least, greatest = rows.extremes(rows.targets)
+        intercept = least / 2 + greatest / 2
+        if not rows.loss.classifies:
+            lossless = rows.loss_sums(xp.full(rows.count, intercept), 0.0)[0] == 0
+            intercept = rows.choose(lossless, intercept, rows.sum(rows.weights * rows.targets))
+    model = returnable(rows, problem, Model(xp.zeros(rows.width), intercept))
+    scores = xp.full(rows.count, model.intercept)
+    slope, loss = loss_scale(rows, scores)
+    curvature = rows.choose(slope * loss > 0, slope * (slope / loss), xp.ones_like(loss))
+    upper = loss
+    if penalty.corners is not None:  # The bounds may exclude w = 0.
+        loss = rows.loss_sums(scores, 1.001 * rows.dot(xp.abs(model.coef), reach))[0]
+        upper = loss + penalty_value(rows, penalty, model.coef)
+    valid = (penalty.l2 >= 0) & (penalty.l1 >= 0) & (penalty.l2 + penalty.l1 > 0)
+    valid &= xp.isfinite(reach.max() + upper + penalty.l2 + penalty.l1)
+    if penalty.corners is not None:
+        valid &= xp.all(penalty.corners.lower <= penalty.corners.upper)
+    upper = rows.choose(valid, upper * (1 + 2.0**-51 * (rows.depths.terms + 64)), upper * xp.nan)
+    return Best(model, upper, xp.zeros(rows.count), xp.zeros_like(upper), 0), curvature

@@ -1,0 +1,171 @@
+"""The duality gap: a proof of how far a model is from the optimum.
+
+Every β in the range of the loss, with Σ c_i·β_i = 0 if there is an intercept, gives a lower bound
+
+    D(β) = Σ c_i·dual_value(y_i, β_i) − R*(v)  ≤  min P,     v = Σ c_i·β_i·x_i,
+
+where R*(v) is the most that <v, w> − R(w) can be. Both P and D are computed in float64, and then
+moved apart by a bound on their rounding errors: a sum whose terms each go through at most k
+additions is off by at most k·u·Σ|terms|, in any order.
+"""
+
+import math
+from typing import NamedTuple
+
+from ssmd_jax import losses
+from ssmd_jax._core.value import Number
+from ssmd_jax.svm._problem import Array, Corners, LinearProblem, Model, Regularizer
+from ssmd_jax.svm._solver._rows import Rows
+
+_UNIT = 2.0**-53 * 1.01  # u, with room for the terms of second order
+FLOAT32_UNIT = 2.0**-24 * 1.001
+
+
+class Certificate(NamedTuple):
+    model: Model  # the one that `upper` is about: the given one, made fit to return
+    upper: Number  # at least P(model)
+    dual: Array  # the feasible β behind `lower`
+    lower: Number  # at most min P
+    allowance: Number  # roughly, the part of the gap that only covers rounding errors
+    scores: Array  # of the given model, once rounded and clipped
+    pull: Array  # v, before β was scaled
+    loss_gap: Number  # the part of the gap that lies in the loss, and not in the penalty
+
+
+def penalty_value(rows: Rows, penalty: Regularizer, coef: Array) -> Number:
+    """R(w), for a w inside its bounds."""
+    ridge = penalty.l2 / 2 * rows.dot(coef, coef)
+    return ridge if penalty.corners is None else ridge + penalty.l1 * rows.xp.abs(coef).sum()
+
+
+def returnable(rows: Rows, problem: LinearProblem, model: Model) -> Model:
+    """The model inside its bounds, and in the precision in which the user will get it."""
+    xp, corners = rows.xp, problem.penalty.corners
+    coef = model.coef if corners is None else corners.clip(xp, model.coef)
+    if not problem.method.float32:
+        return Model(coef, model.intercept)
+    nearest = rows.in_float32(coef)
+    if corners is not None:
+        outward = xp.sign(nearest - corners.clip(xp, nearest))
+        inner = rows.in_float32(nearest - outward * xp.abs(nearest) * FLOAT32_UNIT)
+        # Equal bounds may have no float32 between them.
+        nearest = xp.where(inner == corners.clip(xp, inner), inner, nearest)
+    return Model(nearest, rows.in_float32(model.intercept))
+
+
+def _tube(loss: losses.Loss) -> Number:
+    return loss.epsilon if isinstance(loss, losses.Piecewise) else 0.0
+
+
+def _upper_bound(
+    rows: Rows, problem: LinearProblem, reach: Array, model: Model, scores: Array
+) -> tuple[Model, Number, Number]:
+    """The model or a better multiple of it, its objective, and the error allowed for in a score."""
+    xp, depths, penalty = rows.xp, rows.depths, problem.penalty
+    magnitudes = xp.abs(model.coef)
+    size = rows.dot(magnitudes, reach)  # at least Σ|x_j·w_j|, for every row
+    if depths.row_norm < math.inf:
+        size = xp.minimum(
+            size, depths.row_norm * (xp.sqrt(rows.dot(magnitudes, magnitudes)) + 1e-150)
+        )
+    size += (size > 0) * xp.abs(model.intercept)  # With w = 0 the scores are exact.
+    error = _UNIT * ((depths.score + 8) * size + 8 * _tube(rows.loss))
+    if depths.flushed:
+        error += depths.flushed * magnitudes.sum()
+    loss, least_margin = rows.loss_sums(scores, error)
+    upper = penalty_value(rows, penalty, model.coef) + loss
+
+    if (
+        isinstance(rows.loss, losses.Piecewise)
+        and rows.loss.classifies
+        and not problem.method.grade
+    ):
+        # On separable data P is tiny, and a margin that falls short by a rounding would outweigh
+        # it. A slightly larger model clears every margin, and has no loss at all.
+        rounding = 2 * (FLOAT32_UNIT if problem.method.float32 else _UNIT)
+        least_margin -= 2 * error + rounding * size
+
+        def stretched() -> tuple[Model, Number]:
+            larger = Model(model.coef / least_margin, model.intercept / least_margin)
+            inside = penalty.corners is None or xp.all(
+                penalty.corners.clip(xp, larger.coef) == larger.coef
+            )
+            larger = returnable(rows, problem, larger)
+            value = penalty_value(rows, penalty, larger.coef)
+            return rows.choose(inside & (value < upper), (larger, value), (model, upper))
+
+        model, upper = rows.when(least_margin > 0, stretched, (model, upper))
+    return model, upper * (1 + _UNIT * (2 * depths.terms + rows.width + 16)), error
+
+
+def _conjugate(rows: Rows, l2: Number, corners: Corners, pull: Array, error: Array) -> Number:
+    """The most that R*(v) is within `error` of `pull`. It is convex, so the ends suffice."""
+    xp = rows.xp
+
+    def at(pull: Array) -> Array:
+        excess = pull - xp.minimum(xp.maximum(pull, -corners.l1), corners.l1)
+        coef = corners.clip(xp, xp.where(excess == 0, 0, excess / l2))
+        slope = pull - corners.l1 * xp.sign(coef)
+        value = coef * (slope - l2 / 2 * coef)
+        value += _UNIT * (rows.width + 8) * xp.abs(coef) * (xp.abs(slope) + l2 * xp.abs(coef))
+        return xp.where(xp.abs(coef) < xp.inf, value, xp.inf)
+
+    return xp.maximum(at(pull + error), at(pull - error)).sum()
+
+
+def _lower_bound(
+    rows: Rows, problem: LinearProblem, reach: Array, coef: Array, dual: Array, pull: Array
+) -> tuple[Number, Number, Number, Number]:
+    """D at a multiple of β, that multiple, Σ c·dual_value(β), and the effect of the error in v."""
+    xp, depths, (l2, corners) = rows.xp, rows.depths, problem.penalty
+    value, magnitude, squares = rows.dual_sums(dual, 1.0)
+    # It covers the weights' own normalisation, and that the two signs of β balance only to
+    # rounding: scaling one of them by so much makes the balance exact.
+    relative = _UNIT * (4 * depths.terms + 32)
+    error = (relative + _UNIT * depths.pull) * xp.sqrt(squares) * reach
+    if depths.flushed:
+        error += depths.flushed * xp.sqrt(squares * rows.present)
+    effect = rows.dot(xp.abs(coef), error) + relative * magnitude
+    if corners is None:
+        error += xp.abs(pull)
+        conjugate = rows.dot(error, error) / (2 * l2) * (1 + _UNIT * (rows.width + 8))
+        return value - relative * magnitude - conjugate, 1.0, value, effect
+
+    # With little or no L2, R* is large or infinite unless |v| ≤ l1 wherever no bound holds w back.
+    rising = xp.where(coef < corners.upper, pull + error, 0)
+    falling = xp.where(coef > corners.lower, error - pull, 0)
+    scale = corners.l1 / xp.maximum(rising, falling).max() * (1 - 16 * _UNIT)
+    scale = xp.where((scale >= 0) & (scale < 1), scale, 1.0)
+
+    def bound(scale: Number, value: Number, magnitude: Number) -> Number:
+        conjugate = _conjugate(rows, l2, corners, scale * pull, scale * error)
+        return value - relative * magnitude - conjugate
+
+    def scaled() -> Number:
+        return bound(scale, *rows.dual_sums(dual, scale)[:2])
+
+    whole = bound(1.0, value, magnitude)
+    shrunk = rows.when((scale < 1) & (scale > 0), scaled, whole)
+    lower, scale = rows.choose(shrunk > whole, (shrunk, scale), (whole, xp.ones_like(scale)))
+    return lower, scale, value, effect
+
+
+def certify(
+    rows: Rows, problem: LinearProblem, reach: Array, model: Model, dual: Array
+) -> Certificate:
+    """Bound P(model) from above and min P from below, in one pass over the rows.
+
+    Args:
+        reach: For each column, a bound on its Euclidean norm.
+        dual: Any numbers. They are made feasible first.
+    """
+    given, model = model, model if problem.method.grade else returnable(rows, problem, model)
+    dual = rows.feasible_dual(dual, problem.method.fit_intercept)
+    scores, pull = rows.products(model, rows.weights * dual)
+    answer, upper, score_error = _upper_bound(rows, problem, reach, model, scores)
+    lower, scale, dual_value, effect = _lower_bound(rows, problem, reach, given.coef, dual, pull)
+    if problem.penalty.corners is not None:
+        dual = scale * dual
+    paired = penalty_value(rows, problem.penalty, model.coef) - rows.dot(pull, model.coef)
+    loss_gap = upper - dual_value - paired
+    return Certificate(answer, upper, dual, lower, score_error + effect, scores, pull, loss_gap)

@@ -1,0 +1,156 @@
+"""Fits on data that is traced or on devices, which is laid out by the compiled program."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from ssmd_jax._core import checks
+from ssmd_jax._core.value import PyTree
+from ssmd_jax.losses import Loss
+from ssmd_jax.svm import _inputs
+from ssmd_jax.svm._problem import Array, Limits, Matrix, Method, Task
+from ssmd_jax.svm._result import Fit
+from ssmd_jax.svm._xla import _layout as layout
+from ssmd_jax.svm._xla._compiled import precise, run_compiled
+from ssmd_jax.svm._xla._control import MeshAxes
+from ssmd_jax.svm._xla._tasks import loss_as_argument, padded, rows_of, solve_task, stack, trimmed
+
+
+class _Program(NamedTuple):
+    """What the compiled code depends on, beside the shapes."""
+
+    method: Method
+    width: int
+    axes: Task | None  # of the tasks, for `vmap`
+    mesh: Mesh | None
+
+
+def _solve_shard(
+    program: _Program, axis: MeshAxes, X: Array, loss: PyTree, tasks: Task, limits: Limits
+) -> Fit:
+    method, width, count = program.method, program.width, tasks.targets.shape[-1]
+    shape, stored = layout.lay_out_traced(X, count, width, method)
+
+    def one(task: Task) -> Fit:
+        task = padded(task, shape, width, jnp)
+        fit = solve_task(
+            rows_of(stored, shape, task, loss, axis, limits), task, limits, method, None
+        )
+        return trimmed(fit, shape, count, width, jnp)
+
+    return one(tasks) if program.axes is None else jax.vmap(one, in_axes=(program.axes,))(tasks)
+
+
+def _solve_on_mesh(
+    program: _Program, mesh: Mesh, X: Array, loss: PyTree, tasks: Task, limits: Limits
+) -> Fit:
+    """Each device keeps its own rows. Only sums of the size of the model cross between them."""
+    count, extra = len(X), -len(X) % mesh.size
+    tasks = tasks._replace(weights=jnp.ones(count) if tasks.weights is None else tasks.weights)
+    if extra:
+        per_row = tasks.targets, tasks.weights, tasks.dual
+        targets, weights, dual = jax.tree.map(lambda a: jnp.pad(a, (0, extra)), per_row)
+        X = jnp.pad(X, ((0, extra), (0, 0)))
+        tasks = tasks._replace(targets=targets, weights=weights, dual=dual)
+    split: PyTree = PartitionSpec(mesh.axis_names)
+    whole: PyTree = PartitionSpec()
+    specs = split, whole, Task(split, split, whole, whole, split), whole
+
+    def moved(spec: PartitionSpec, arrays: PyTree) -> PyTree:
+        """JAX moves an array by itself only along automatic axes."""
+        explicit = AxisType.Explicit in mesh.axis_types
+        return jax.sharding.reshard(arrays, NamedSharding(mesh, spec)) if explicit else arrays
+
+    fit = jax.shard_map(
+        functools.partial(_solve_shard, program, mesh.axis_names),
+        mesh=mesh,
+        in_specs=specs,
+        out_specs=Fit(*[whole] * 6, split if program.axes is None else PartitionSpec(None, *split)),  # type: ignore[call-arg]
+        check_vma=False,
+    )(*jax.tree.map(moved, specs, (X, loss, tasks, limits)))
+    return dataclasses.replace(fit, dual=moved(whole, fit.dual)[..., :count]) if extra else fit
+
+
+def _precisely_mapped(function: Callable[..., Fit]) -> Callable[..., Fit]:
+    """A caller's `vmap` runs outside `precise`, where JAX would narrow the types in `function`."""
+
+    @jax.custom_batching.custom_vmap
+    def mapped(*arguments: PyTree) -> Fit:
+        with precise():
+            return function(*arguments)
+
+    @mapped.def_vmap
+    def rule(size: int, batched: PyTree, *arguments: PyTree) -> tuple[Fit, PyTree]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        fits = _precisely_mapped(jax.vmap(function, in_axes=axes))(*arguments)
+        return fits, jax.tree.map(lambda _: True, fits)
+
+    return mapped
+
+
+def _solve_traced(program: _Program, X: Array, loss: PyTree, tasks: Task, limits: Limits) -> Fit:
+    if program.mesh is None:
+        solver = functools.partial(_solve_shard, program, None)
+    else:
+        solver = functools.partial(_solve_on_mesh, program, program.mesh)
+    with precise():
+        return _precisely_mapped(solver)(X, loss, tasks, limits)
+
+
+def _in_order(entries: Matrix) -> tuple[jax.Array, jax.Array]:
+    """The values and indices of a BCOO, row by row and with no repeats.
+
+    Sorting costs several fits, and most matrices are in order without saying so.
+    """
+
+    def ordered() -> tuple[jax.Array, jax.Array]:
+        summed = entries.sum_duplicates(nse=entries.nse)
+        summed = summed if summed.indices_sorted else summed.sort_indices()
+        return summed.data, summed.indices.astype(entries.indices.dtype)
+
+    (rows, columns), (next_rows, next_columns) = entries.indices[:-1].T, entries.indices[1:].T
+    rising = (next_rows > rows) | ((next_rows == rows) & (next_columns > columns))
+    return jax.lax.cond(rising.all(), lambda: (entries.data, entries.indices), ordered)
+
+
+def _in_graph(X: Matrix) -> Array | layout.Csr:
+    if not (_inputs.is_jax_sparse(X) or _inputs.is_scipy_sparse(X)):
+        return X
+    if not checks.is_traced(X):
+        X = _inputs.without_repeats(_inputs.on_host(X))
+        return layout.Csr(X.data, X.indices, X.indptr)
+    data, indices = _in_order(X.to_bcoo() if hasattr(X, "to_bcoo") else X)
+    rows, columns = indices.T
+    # JAX pads with indices out of range.
+    values, columns = (
+        jnp.where(columns < X.shape[1], data, 0),
+        jnp.minimum(columns, X.shape[1] - 1),
+    )
+    return layout.Csr(
+        values, columns, jnp.searchsorted(rows, jnp.arange(X.shape[0] + 1, dtype=rows.dtype))
+    )
+
+
+def fit_in_graph(
+    X: Matrix,
+    tasks: Sequence[Task],
+    *,
+    loss: Loss,
+    limits: Limits,
+    method: Method,
+    mesh: Mesh | None,
+) -> Fit:
+    """Solve tasks that differ in their penalty alone, wherever X is. They are on axis 0."""
+    axes, stacked = stack(
+        tasks, tasks, np if checks.is_readable([t.penalty for t in tasks]) else jnp
+    )
+    arguments = _in_graph(X), loss_as_argument(loss), stacked, limits
+    with precise():
+        fit = run_compiled(_solve_traced, _Program(method, X.shape[1], axes, mesh), *arguments)
+    return jax.tree.map(lambda leaf: leaf[None], fit) if axes is None else fit

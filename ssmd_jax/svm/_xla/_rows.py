@@ -1,0 +1,214 @@
+"""`Rows` in plain JAX. It needs x64, and is the reference that the kernels are tested against."""
+
+import math
+from collections.abc import Sequence
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ssmd_jax._core.value import Number, PyTree
+from ssmd_jax.losses import Loss
+from ssmd_jax.svm._problem import Array, Model
+from ssmd_jax.svm._solver import (
+    FULL_UP_TO,
+    BatchPlan,
+    Depths,
+    Iterates,
+    Phase,
+    Smoothing,
+    column_reach,
+)
+from ssmd_jax.svm._xla import _epoch
+from ssmd_jax.svm._xla._control import Control, MeshAxes, matmul
+from ssmd_jax.svm._xla._layout import Shape, Windows
+from ssmd_jax.svm._xla._matrix import DenseMatrix, SparseMatrix
+
+_LARGEST_SYSTEM = 1024
+
+
+class XlaWeightedRows:
+    """`WeightedRows` in plain JAX. Every row keeps its place, and passes skip those not chosen."""
+
+    def __init__(self, rows: "XlaRows", stiffness: jax.Array) -> None:
+        self._rows, self._stiffness = rows, stiffness
+        self._subset = rows.matrix.subset(stiffness > 0)
+        self.count, self.root = rows.count, jnp.sqrt(stiffness)
+
+    def _pull(self, mix: jax.Array, power: int = 1) -> jax.Array:
+        return self._rows.total(self._rows.matrix.products(None, mix, self._subset, power)[1])
+
+    def column_sums(self) -> tuple[jax.Array, jax.Array]:
+        return self._pull(self._stiffness), self._pull(self._stiffness, power=2)
+
+    def product(self, vector: jax.Array, shift: Number) -> jax.Array:
+        return self.pull(self.scores(vector) + self.root * shift)
+
+    def gram(self, centre: jax.Array) -> jax.Array:
+        def add(chosen: jax.Array, block: jax.Array, gram: jax.Array) -> jax.Array:
+            root = self.root.at[chosen].get(mode="fill", fill_value=0)
+            block = (block - centre[None]) * root[:, None]
+            return gram + matmul(block.T, block)
+
+        empty = jnp.zeros(2 * centre.shape)
+        return self._rows.total(self._rows.matrix.fold_rows(self._stiffness > 0, add, empty))
+
+    def row_gram(self, scale: jax.Array) -> jax.Array:
+        block = self._rows.matrix.block * self.root[:, None]  # type: ignore[union-attr]
+        return matmul(block * scale[None], block.T)
+
+    def scores(self, vector: jax.Array) -> jax.Array:
+        return self.root * self._rows.matrix.products(vector, None, self._subset)[0]
+
+    def pull(self, mix: jax.Array) -> jax.Array:
+        return self._pull(self.root * mix)
+
+    def costs(self) -> tuple[float, float, float]:
+        """Shapes are fixed at compile time, so they alone decide."""
+        rows = self._rows
+        one_block = isinstance(rows.matrix, DenseMatrix) and rows.axis is None
+        if one_block and rows.count <= min(rows.width - 1, 2 * _LARGEST_SYSTEM):
+            return 1.0, math.inf, 0.0
+        if rows.width > _LARGEST_SYSTEM:
+            return 1.0, math.inf, math.inf
+        # A Gram matrix makes sparse rows dense first.
+        dear = isinstance(rows.matrix, SparseMatrix) and rows.width > FULL_UP_TO
+        return 1.0, rows.width / 2 if dear else 0.0, math.inf
+
+
+class XlaRows(Control):
+    """Rows as `_layout` arranges them. Those of weight zero are masked out."""
+
+    xp: ModuleType = jnp
+    phases: Sequence[Phase] = ()
+
+    def __init__(
+        self,
+        stored: jax.Array | Windows,
+        shape: Shape,
+        *,
+        targets: jax.Array,
+        weights: Array,
+        loss: Loss,
+        axis: MeshAxes,
+        varying: frozenset[str],
+    ) -> None:
+        super().__init__(axis, varying)
+        self.count, self.width, self.batch, self.run = (
+            shape.rows,
+            shape.width,
+            shape.batch,
+            shape.run,
+        )
+        self.batches, self.loss = shape.rows // shape.batch, loss
+        self.matrix: DenseMatrix | SparseMatrix = (
+            SparseMatrix(stored, shape, self)
+            if isinstance(stored, Windows)
+            else DenseMatrix(stored, shape, self)
+        )
+        weights = jnp.where(weights < 0, jnp.nan, weights) / self.total(weights.max())
+        self.weights = weights / self.sum(weights)
+        self._real = self.weights != 0
+        targets = jnp.where(targets > 0, 1.0, -1.0) + 0 * targets if loss.classifies else targets
+        self.targets = jnp.where(self._real, targets, 1.0)
+        ones = self._real.astype(float) + 0 * self.weights  # Bad weights must spoil the answer.
+        self.present = self.sum(ones)
+        self._column_sums = self.total(
+            tuple(self.matrix.products(None, ones, power=p)[1] for p in (1, 2))
+        )
+        devices = self.total(1)
+        self.depths = Depths(
+            score=self.matrix.score_depth,
+            pull=self.matrix.pull_depth + devices,
+            terms=shape.batch + self.batches + devices,
+            row_norm=math.inf,
+            flushed=float(np.finfo(np.float32).tiny),
+        )
+
+    def dot(self, left: jax.Array, right: jax.Array) -> jax.Array:
+        return (left * right).sum()
+
+    def sum(self, per_row: jax.Array) -> jax.Array:
+        return self.total(per_row.sum())
+
+    def _sums(self, *per_row: jax.Array) -> PyTree:
+        """Sums in two levels, which the barrier keeps apart, so that `depths.terms` holds."""
+        blocks = [jnp.where(self._real, a, 0).reshape(self.batches, -1).sum(1) for a in per_row]
+        return self.total(tuple(block.sum() for block in lax.optimization_barrier(blocks)))
+
+    def extremes(self, per_row: jax.Array) -> tuple[jax.Array, jax.Array]:
+        ends = jnp.stack([jnp.where(self._real, a, jnp.inf).min() for a in (per_row, -per_row)])
+        ends = ends if self.axis is None else lax.pmin(ends, self.axis)
+        return ends[0], -ends[1]
+
+    def in_float32(self, array: jax.Array) -> jax.Array:
+        # XLA may drop a pair of conversions.
+        return lax.reduce_precision(array, exponent_bits=8, mantissa_bits=23)
+
+    def solve(self, matrix: jax.Array, vector: jax.Array) -> jax.Array:
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((factor, True), vector)
+
+    def eigh(self, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.linalg.eigh(matrix, symmetrize_input=False)
+
+    def products(self, model: Model | None, mix: jax.Array | None) -> tuple[Array, Array]:
+        scores, pull = self.matrix.products(model and model.coef, mix)
+        return (
+            None if model is None else jnp.where(self._real, scores + model.intercept, 0),
+            None if mix is None else self.total(pull),
+        )
+
+    def column_sums(self) -> tuple[jax.Array, jax.Array]:
+        return self._column_sums
+
+    def quick_reach(self) -> jax.Array:
+        return column_reach(self)
+
+    def weighted(self, stiffness: jax.Array) -> XlaWeightedRows:
+        return XlaWeightedRows(self, stiffness)
+
+    def start_batches(self, plan: BatchPlan, start: Model) -> Iterates:
+        return _epoch.start_batches(self, plan, start)
+
+    def batch_epoch(self, plan: BatchPlan, iterates: Iterates, seed: Number) -> Iterates:
+        return _epoch.batch_epoch(self, self.matrix, plan, iterates, seed)
+
+    def loss_sums(self, scores: jax.Array, error: Number) -> tuple[jax.Array, jax.Array]:
+        worst = jnp.maximum(*(self.loss.value(self.targets, scores + e) for e in (error, -error)))
+        return self._sums(self.weights * worst)[0], self.extremes(self.targets * scores)[0]
+
+    def dual_sums(self, dual: jax.Array, scale: Number) -> tuple[Number, Number, Number]:
+        dual, weights = scale * dual, self.weights
+        value = self.loss.dual_value(self.targets, dual)
+        magnitude = jnp.abs(value) + 2 * jnp.abs(dual * self.targets)
+        return self._sums(weights * value, weights * magnitude, (weights * dual) ** 2)
+
+    def feasible_dual(self, dual: jax.Array, balance: bool) -> jax.Array:
+        dual = jnp.where(jnp.isfinite(dual) & self._real, dual, 0)
+        dual = jnp.clip(dual, *self.loss.dual_range(self.targets))
+        if not balance:
+            return dual
+        positive, negative = self._sums(*(self.weights * jnp.maximum(a, 0) for a in (dual, -dual)))
+        own, other = (
+            jnp.where(dual > 0, positive, negative),
+            jnp.where(dual > 0, negative, positive),
+        )
+        return jnp.where(own > other, dual * (other / own), dual)
+
+    def smoothed_duals(self, smoothing: Smoothing, scores: jax.Array) -> tuple[Array, Array]:
+        def smoothed(scores: jax.Array) -> jax.Array:
+            return self.loss.smoothed_dual(self.targets, scores, *smoothing)
+
+        dual, rate = jax.jvp(smoothed, (scores,), (0 * scores - 1,))
+        return jnp.where(self._real, dual, 0), jnp.where(self._real, self.weights * rate, 0)
+
+    def line_sums(
+        self, smoothing: Smoothing, scores: jax.Array, rates: jax.Array | None, length: Number
+    ) -> tuple[Number, Number, Number]:
+        rate = 1.0 if rates is None else rates
+        dual, stiffness = self.smoothed_duals(smoothing, scores + length * rate)
+        push = self.weights * dual * rate
+        return self._sums(push, stiffness * rate**2, jnp.abs(push))

@@ -1,0 +1,118 @@
+"""Tasks as the XLA backend takes them: padded like the rows, and stacked for `vmap`."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from dataclasses import field
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssmd_jax._core.control import varying_axes
+from ssmd_jax._core.value import STATIC, PyTree, Value
+from ssmd_jax.losses import Loss
+from ssmd_jax.svm._problem import (
+    Array,
+    Corners,
+    Limits,
+    LinearProblem,
+    Method,
+    Model,
+    Regularizer,
+    Report,
+    Task,
+)
+from ssmd_jax.svm._result import Fit
+from ssmd_jax.svm._solver import solve
+from ssmd_jax.svm._xla import _layout as layout
+from ssmd_jax.svm._xla._control import MeshAxes
+from ssmd_jax.svm._xla._rows import XlaRows
+
+
+class _StaticLoss(Value):
+    loss: Loss = field(metadata=STATIC)
+
+
+def loss_as_argument(loss: Loss) -> PyTree:
+    if not jax.tree_util.all_leaves([loss]):
+        return jax.tree.map(lambda leaf: np.float64(leaf) if type(leaf) is float else leaf, loss)
+    if not isinstance(loss, Hashable):
+        raise TypeError(
+            f"loss must be a pytree or hashable, got {loss!r}. Make it a NamedTuple, or a "
+            "dataclass with frozen=True."
+        )
+    return _StaticLoss(loss)
+
+
+def rows_of(
+    stored: Array, shape: layout.Shape, task: Task, loss: PyTree, axis: MeshAxes, *more: PyTree
+) -> XlaRows:
+    varying = varying_axes((stored, task, loss, more))
+    if isinstance(loss, _StaticLoss):
+        loss = loss.loss
+    else:
+        loss = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, loss)
+    return XlaRows(
+        stored,
+        shape,
+        targets=task.targets,
+        weights=task.weights,
+        loss=loss,
+        axis=axis,
+        varying=varying,
+    )
+
+
+def padded(task: Task, shape: layout.Shape, width: int, xp: ModuleType) -> Task:
+    """The task in float64, with its arrays laid out as the rows are."""
+
+    def per_row(array: Array | None) -> Array | None:
+        return None if array is None else layout.arrange(xp.asarray(array, float), shape, xp)
+
+    def per_feature(array: Array, fill: float = 0.0) -> Array:
+        array = xp.broadcast_to(xp.asarray(array, float), (width,))
+        return xp.pad(array, (0, shape.width - width), constant_values=fill)
+
+    l2, corners = task.penalty
+    if corners is not None:
+        bounds = per_feature(corners.lower, -np.inf), per_feature(corners.upper, np.inf)
+        corners = Corners(xp.asarray(corners.l1, float), *bounds)
+    start = task.start and Model(
+        per_feature(task.start.coef), xp.asarray(task.start.intercept, float)
+    )
+    weights = xp.ones(len(task.targets)) if task.weights is None else task.weights
+    penalty = Regularizer(xp.asarray(l2, float), corners)
+    return Task(per_row(task.targets), per_row(weights), penalty, start, per_row(task.dual))
+
+
+def solve_task(
+    rows: XlaRows, task: Task, limits: Limits, method: Method, report: Report | None
+) -> Fit:
+    tol, max_epochs, seed = map(jnp.asarray, limits)
+    limits = Limits(tol.astype(float), max_epochs.astype(int), seed.astype(int))
+    return solve(rows, LinearProblem(task.penalty, limits, method, report), task.start, task.dual)
+
+
+def trimmed(fit: Fit, shape: layout.Shape, count: int, width: int, xp: ModuleType) -> Fit:
+    dual = layout.restore(fit.dual, shape, count, xp)
+    return dataclasses.replace(fit, coef=fit.coef[..., :width], dual=dual)
+
+
+def stack_trees(trees: Sequence[PyTree], xp: ModuleType) -> PyTree:
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
+
+
+def stack(tasks: Sequence[Task], given: Sequence[Task], xp: ModuleType) -> tuple[Task | None, Task]:
+    """The axes for `vmap`, and the tasks as one. A part that all of `given` share is held once."""
+    if len(tasks) == 1:
+        return None, tasks[0]
+    columns = zip(Task._fields, zip(*given, strict=True), strict=True)
+    axes = Task._make(
+        None if name != "penalty" and all(p is parts[0] for p in parts) else 0
+        for name, parts in columns
+    )
+    parts = zip(axes, zip(*tasks, strict=True), strict=True)
+    return axes, Task._make(
+        part[0] if axis is None else stack_trees(part, xp) for axis, part in parts
+    )
