@@ -20,6 +20,7 @@ SECTIONS = (
     "backends",
     "footprint",
     "accuracy",
+    "step_rules",
     "solve",
     "optimizer",
     "projections",
