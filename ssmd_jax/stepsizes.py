@@ -53,7 +53,7 @@ def rises(before: Number, after: Number) -> jax.Array:
 
 
 def _check_size(name: str, value: Number) -> None:
-    """Zero is a slip, except in a JAX array: that is how `inject_hyperparams` starts a warm-up."""
+    """Zero is refused, except in a JAX array: that is how `inject_hyperparams` starts a warm-up."""
     injected = isinstance(value, jax.Array)
     (checks.nonnegative_scalar if injected else checks.positive_scalar)(name, value)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ssmd_jax.cli._labels import classes_of, value_of
-from ssmd_jax.cli._model import Model, used_columns
+from ssmd_jax.cli._classes import classes_of, value_of
+from ssmd_jax.cli._model_file import SavedModel, used_columns
 from ssmd_jax.cli._output import tell
 from ssmd_jax.datasets import Examples
 
@@ -11,7 +11,7 @@ Measures = dict[str, float | None]
 
 
 def measure(
-    model: Model, examples: Examples | None, predicted: np.ndarray | None = None
+    model: SavedModel, examples: Examples | None, predicted: np.ndarray | None = None
 ) -> Measures:
     """By their names in a JSON report. They are None where there are no labels to compare with."""
     if examples is None or not examples.spellings:
@@ -36,7 +36,7 @@ def in_words(measures: Measures, rows: int, prefix: str = "") -> dict[str, str]:
     return {}
 
 
-def note_unseen(model: Model, examples: Examples, path: str) -> None:
+def note_unseen(model: SavedModel, examples: Examples, path: str) -> None:
     """Say what a file has that the training data had not."""
     used = used_columns(examples.X)
     features = [str(index) for index in np.setdiff1d(used, model.indices)]

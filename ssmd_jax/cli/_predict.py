@@ -6,7 +6,7 @@ import sys
 
 from ssmd_jax._core.extras import import_extra
 from ssmd_jax.cli._measures import in_words, measure, note_unseen
-from ssmd_jax.cli._model import load
+from ssmd_jax.cli._model_file import load
 from ssmd_jax.cli._output import check_destination, print_fields, replace, tell
 from ssmd_jax.datasets import read
 

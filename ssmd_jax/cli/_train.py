@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ssmd_jax._core.extras import import_extra
-from ssmd_jax.cli._labels import classes_of, look_like_measurements
+from ssmd_jax.cli._classes import classes_of, look_like_measurements
 from ssmd_jax.cli._measures import in_words, measure, note_unseen
-from ssmd_jax.cli._model import Model, save, take_columns, used_columns
+from ssmd_jax.cli._model_file import SavedModel, save, take_columns, used_columns
 from ssmd_jax.cli._output import check_destination, print_fields, tell
 from ssmd_jax.datasets import Examples, read
 from ssmd_jax.svm._internal import CLASS_LOSSES, MOST_CLASSES, Backend, check_loss, choose_backend
@@ -127,7 +127,7 @@ def _estimator(
 
 def _fit(
     examples: Examples, labels: list[str], y: np.ndarray, arguments: argparse.Namespace
-) -> tuple[Model, dict[str, Any]]:
+) -> tuple[SavedModel, dict[str, Any]]:
     estimator = _estimator(arguments, len(y), classifies=bool(labels))
     # The solver's memory grows with the width, so it sees only the features that occur.
     indices = used_columns(examples.X)
@@ -158,7 +158,7 @@ def _fit(
         # A saved model always applies to features as they stand in a file.
         weights = weights / deviation
         intercepts = intercepts - weights @ mean
-    return Model(labels, indices, weights, intercepts), {
+    return SavedModel(labels, indices, weights, intercepts), {
         "rows": len(y),
         "features": len(indices),
         "labels": labels or None,

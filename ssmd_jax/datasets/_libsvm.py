@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ssmd_jax._core.extras import import_extra
-from ssmd_jax.datasets import _labels, _syntax
+from ssmd_jax.datasets import _large_labels, _syntax
 from ssmd_jax.datasets._text import FilePath, numbered_rows
 
 if TYPE_CHECKING:
@@ -107,7 +107,7 @@ def read(
                 block = [_with_stand_in_label(path, *row) for row in block]
             X, y = _parse(path, block, lowest_index, starts_file=not parts, labelled=labelled)
             parts.append((X, y))
-            large += [(block[i][0], labels[i]) for i in np.flatnonzero(_labels.is_large(y))]
+            large += [(block[i][0], labels[i]) for i in np.flatnonzero(_large_labels.is_large(y))]
             if labelled:
                 for label in dict.fromkeys(labels):
                     spellings.setdefault(float(label), label)
@@ -122,7 +122,7 @@ def read(
         sparse.csr_matrix((X.data, X.indices, X.indptr), shape=(X.shape[0], width))
         for X, _ in parts
     ]
-    y = _labels.exact(path, np.concatenate([y for _, y in parts]), large, allow_integers)
+    y = _large_labels.exact(path, np.concatenate([y for _, y in parts]), large, allow_integers)
     return Examples(sparse.vstack(blocks, format="csr"), y, spellings)
 
 

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ssmd_jax._core import checks
 from ssmd_jax.estimators import _data
-from ssmd_jax.estimators._solve import Settings, Solved, Solver
+from ssmd_jax.estimators._solve import FitSettings, PathSolver, Solved
 from ssmd_jax.estimators._targets import Targets
 from ssmd_jax.losses import Loss
 from ssmd_jax.svm import _internal as solver
@@ -89,7 +89,7 @@ class LinearModel(BaseEstimator):
         use, other = ("regression", "Regressor") if self._classifies else ("classes", "Classifier")
         raise ValueError(f"loss={self.loss!r} is for {use}. Use SSMD{other}, or one of {names}.")
 
-    def _check_settings(self) -> Settings:
+    def _check_settings(self) -> FitSettings:
         checks.nonnegative_scalar("tol", self.tol)
         checks.whole("max_iter", self.max_iter, 1)
         checks.require("l1_ratio", self.l1_ratio, "from 0 to 1", lambda v: (v >= 0) & (v <= 1))
@@ -103,7 +103,7 @@ class LinearModel(BaseEstimator):
             finish=checks.flag("finish", self.finish),
         )
         loss = self._check_loss()
-        return Settings(loss, method, solver.choose_backend(self.backend, loss))
+        return FitSettings(loss, method, solver.choose_backend(self.backend, loss))
 
     def _penalty(self, alpha: float, width: int) -> Penalty:
         ratio, bounds = float(self.l1_ratio), solver.check_bounds(self.bounds, width)
@@ -114,9 +114,9 @@ class LinearModel(BaseEstimator):
             return int(self.random_state)  # Seeding NumPy's generator takes as long as an epoch.
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _solver(self, X: Matrix, settings: Settings) -> Solver:
+    def _solver(self, X: Matrix, settings: FitSettings) -> PathSolver:
         limits = Limits(float(self.tol), int(self.max_iter), self._seed())
-        return Solver(X, settings, limits, bool(self.verbose))
+        return PathSolver(X, settings, limits, bool(self.verbose))
 
     def _training_weights(self, targets: Targets, weights: np.ndarray | None) -> np.ndarray | None:
         if weights is not None and not weights.any():
@@ -127,7 +127,7 @@ class LinearModel(BaseEstimator):
 
     def _train(
         self,
-        run: Solver,
+        run: PathSolver,
         targets: Targets,
         weights: np.ndarray | None,
         penalty: Penalty,

@@ -10,8 +10,8 @@ from sklearn.utils.metaestimators import available_if
 
 from ssmd_jax import losses
 from ssmd_jax.estimators import _data
+from ssmd_jax.estimators._alpha_search import AlphaSearch
 from ssmd_jax.estimators._base import Bounds, LinearModel, Seed
-from ssmd_jax.estimators._search import AlphaSearch
 from ssmd_jax.estimators._single import SingleAlpha
 from ssmd_jax.estimators._solve import Solved
 from ssmd_jax.estimators._targets import Classes, Targets, check_size, encode, exact_labels

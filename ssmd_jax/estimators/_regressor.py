@@ -8,8 +8,8 @@ from sklearn.base import RegressorMixin
 
 from ssmd_jax import losses
 from ssmd_jax.estimators import _data
+from ssmd_jax.estimators._alpha_search import AlphaSearch
 from ssmd_jax.estimators._base import Bounds, LinearModel, Seed
-from ssmd_jax.estimators._search import AlphaSearch
 from ssmd_jax.estimators._single import SingleAlpha
 from ssmd_jax.estimators._targets import Targets, Values
 from ssmd_jax.svm._internal import Backend, Matrix, Model, check_targets

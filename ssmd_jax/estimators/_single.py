@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ssmd_jax._core import checks
 from ssmd_jax.estimators import _data
 from ssmd_jax.estimators._base import LinearModel
-from ssmd_jax.estimators._solve import Settings
+from ssmd_jax.estimators._solve import FitSettings
 from ssmd_jax.estimators._targets import Targets
 from ssmd_jax.svm._internal import Matrix, Model, Stream, Task, advance_stream
 
@@ -21,7 +21,7 @@ class SingleAlpha(LinearModel):
     _stream: dict[str, Any] | None  # a dict, so that a pickle names no private class
     _trained_on: int
 
-    def _check_settings(self) -> Settings:
+    def _check_settings(self) -> FitSettings:
         rule = "positive and finite, since a fit needs a penalty"
         checks.require("alpha", self.alpha, rule, lambda v: (v > 0) & (v < np.inf))
         checks.scalar("alpha", self.alpha)

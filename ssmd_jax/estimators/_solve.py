@@ -19,7 +19,7 @@ _MOST_IN_GROUP = 256
 _NOTHING = 1e-12
 
 
-class Settings(NamedTuple):
+class FitSettings(NamedTuple):
     """An estimator's checked parameters, as the solver takes them."""
 
     loss: Loss
@@ -43,10 +43,10 @@ def _is_absent(task: Task) -> bool:
     return task.weights is not None and not task.weights[task.targets].any()
 
 
-class Solver:
+class PathSolver:
     """Solves paths of tasks, and remembers those that missed the tolerance."""
 
-    def __init__(self, X: Matrix, settings: Settings, limits: Limits, verbose: bool) -> None:
+    def __init__(self, X: Matrix, settings: FitSettings, limits: Limits, verbose: bool) -> None:
         self._X, self._settings, self._limits, self._verbose = X, settings, limits, verbose
         self._misses: list[tuple[float, int]] = []  # the relative gap and the epochs
 

@@ -14,8 +14,8 @@ from ssmd_jax._core.compiling import compiled
 from ssmd_jax._core.extras import import_extra
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.loops import _folder
+from ssmd_jax.loops._fixed_leaves import split_model
 from ssmd_jax.loops._minimize import make_plan, start_state, with_whole_models
-from ssmd_jax.loops._model import split_model
 from ssmd_jax.loops._scan import Inputs, Optimizer, Result, run
 
 FORMAT_VERSION = 1

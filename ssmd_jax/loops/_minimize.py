@@ -11,8 +11,8 @@ from ssmd_jax._core import checks, floats
 from ssmd_jax._core.compiling import compiled
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.loops._devices import SweepPlan, run_seeds
+from ssmd_jax.loops._fixed_leaves import Fixed, split_model
 from ssmd_jax.loops._lookahead import completed_state
-from ssmd_jax.loops._model import Fixed, split_model
 from ssmd_jax.loops._scan import Inputs, LoopState, Optimizer, Plan, Result, run
 
 

@@ -9,8 +9,8 @@ import optax
 
 from ssmd_jax._core import control, floats
 from ssmd_jax._core.value import PyTree
+from ssmd_jax.loops._fixed_leaves import Fixed
 from ssmd_jax.loops._lookahead import advance, fast_params
-from ssmd_jax.loops._model import Fixed
 from ssmd_jax.loops._progress import step_reporter
 from ssmd_jax.transforms import averaged_params, find_averages
 

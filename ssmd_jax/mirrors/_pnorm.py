@@ -66,7 +66,7 @@ class PNorm(BuiltinMirror):
         def move(v: Vector, update: Vector, least: Vector) -> Vector:
             dual, conjugate = (_link(v, self.p) + update).clip(lowest, None), self.p / (self.p - 1)
             point, norm = _link(dual, conjugate), _norm(dual, conjugate)
-            # The two have one norm. The high power magnifies its rounding, which would add up.
+            # The point's norm must equal the dual's. Otherwise rounding errors would add up.
             point = point * jnp.where(norm == 0, 1, floats.safe_divide(norm, _norm(point, self.p)))
             # The next step divides by the norm, and that must not underflow either.
             least = least.clip(jax.lax.stop_gradient(norm) * tiny, None)

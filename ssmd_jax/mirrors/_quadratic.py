@@ -70,8 +70,8 @@ class Quadratic(BuiltinMirror):
         checks.finite("metric", self.metric)
         if checks.is_readable(self.metric):
             matrix = np.asarray(self.metric, float)
-            lopsided = np.abs(matrix - matrix.T).max() > 1e-5 * np.abs(matrix).max()
-            if lopsided or np.linalg.eigvalsh(matrix)[0] <= 0:
+            asymmetric = np.abs(matrix - matrix.T).max() > 1e-5 * np.abs(matrix).max()
+            if asymmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
                 raise ValueError(
                     "A full metric must be symmetric and positive definite. Add a multiple of "
                     "the identity, or pass diagonal=True if it holds one weight per entry."

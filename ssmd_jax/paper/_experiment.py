@@ -46,7 +46,7 @@ def _dual_averaging(problem: UtilityProblem, scale: Number) -> optax.GradientTra
     return dual_averaging(scale, constraint=problem.constraint)
 
 
-class Method(NamedTuple):
+class PaperMethod(NamedTuple):
     """One curve. An optimizer has a `setting` for each problem, or a `grid` to tune on."""
 
     name: str
@@ -61,23 +61,25 @@ class Case(NamedTuple):
     name: str
     strong_convexity: float
     num_steps: int
-    methods: tuple[Method, ...]
+    methods: tuple[PaperMethod, ...]
 
 
 def _decades_from(first: int) -> tuple[float, ...]:
     return tuple(10.0**power for power in range(first, first + GRID_SIZE))
 
 
-SOLVE = Method("solve")
-TUNED_SSMD = Method("SSMD", _ssmd, grid=_decades_from(-4))
+SOLVE = PaperMethod("solve")
+TUNED_SSMD = PaperMethod("SSMD", _ssmd, grid=_decades_from(-4))
 STRONGLY_CONVEX = Case(
     "strongly_convex",
     strong_convexity=100.0,
     num_steps=100,
     methods=(
-        Method("SSMD step-1", _ssmd_with_rule, lambda p: stepsizes.tseng(p.strong_convexity)),
-        Method("SSMD step-2", _ssmd_with_rule, lambda p: stepsizes.nesterov(p.strong_convexity)),
-        Method("AC-SA", _curved_ac_sa, lambda p: p.strong_convexity),
+        PaperMethod("SSMD step-1", _ssmd_with_rule, lambda p: stepsizes.tseng(p.strong_convexity)),
+        PaperMethod(
+            "SSMD step-2", _ssmd_with_rule, lambda p: stepsizes.nesterov(p.strong_convexity)
+        ),
+        PaperMethod("AC-SA", _curved_ac_sa, lambda p: p.strong_convexity),
     ),
 )
 COMPACT = Case(
@@ -86,9 +88,9 @@ COMPACT = Case(
     num_steps=1000,
     methods=(
         TUNED_SSMD,
-        Method("AC-SA", _ac_sa, grid=_decades_from(-2)),
-        Method("dual averaging", _dual_averaging, grid=_decades_from(-2)),
-        Method("dual averaging at 1", _dual_averaging, lambda _: 1.0),
+        PaperMethod("AC-SA", _ac_sa, grid=_decades_from(-2)),
+        PaperMethod("dual averaging", _dual_averaging, grid=_decades_from(-2)),
+        PaperMethod("dual averaging at 1", _dual_averaging, lambda _: 1.0),
         SOLVE,
     ),
 )
@@ -96,7 +98,7 @@ CASES = (STRONGLY_CONVEX, COMPACT)
 NUM_RUNS = len(TESTS) * sum(len(case.methods) for case in CASES)
 
 
-class Run(NamedTuple):
+class MethodRun(NamedTuple):
     """One method on one test.
 
     Attributes:
@@ -109,7 +111,7 @@ class Run(NamedTuple):
 
     case: Case
     test: int
-    method: Method
+    method: PaperMethod
     optimum: float
     parameter: float | None
     gaps: Bands
@@ -122,18 +124,18 @@ class Run(NamedTuple):
 
     @property
     def gradients(self) -> int:
-        """Those of one run. `solve` takes one more for each stepsize, and one, to get started."""
+        """The gradients of one run. To start, `solve` takes one and one for each stepsize."""
         steps = self.case.num_steps
         return NUM_STEPSIZES * (steps + 1) + 1 if self.method is SOLVE else steps
 
     @property
     def tuning_gradients(self) -> int:
-        """Those of trying the grid on one seed."""
+        """The gradients needed to try the grid on one seed."""
         return len(self.method.grid) * self.case.num_steps
 
 
 def seeds_per_lane(num_seeds: int) -> int:
-    """Also the number of tuning seeds: values a decade apart are told apart by few."""
+    """Also the number of tuning seeds. A few suffice to tell apart values a decade apart."""
     return math.ceil(num_seeds / GRID_SIZE)
 
 
@@ -184,19 +186,19 @@ def _summary(steps: np.ndarray, gaps: np.ndarray) -> tuple[Bands, float]:
 
 def _run_solve(
     case: Case, problems: list[UtilityProblem], optima: np.ndarray, num_seeds: int, seed: int
-) -> Iterator[Run]:
+) -> Iterator[MethodRun]:
     keys = jax.random.split(jax.random.key(seed), num_seeds)
     for test, problem, optimum in zip(TESTS, problems, optima, strict=True):
         values = np.array([_solve_seeds(problem, keys, steps) for steps in BUDGETS], np.float64)
         summary = _summary(np.array(BUDGETS), values.T - optimum)
-        yield Run(case, test, SOLVE, float(optimum), None, *summary, grid_gaps=())
+        yield MethodRun(case, test, SOLVE, float(optimum), None, *summary, grid_gaps=())
 
 
 def _stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.array(leaves, jnp.result_type(float)), *trees)
 
 
-def best_of(method: Method, gaps: np.ndarray) -> float:
+def best_of(method: PaperMethod, gaps: np.ndarray) -> float:
     """The value of the grid with the least gap."""
     best = int(np.argmin(gaps))
     if best in (0, len(gaps) - 1):
@@ -210,12 +212,12 @@ def best_of(method: Method, gaps: np.ndarray) -> float:
 
 def _run_method(
     case: Case,
-    method: Method,
+    method: PaperMethod,
     problems: list[UtilityProblem],
     optima: np.ndarray,
     num_seeds: int,
     seed: int,
-) -> Iterator[Run]:
+) -> Iterator[MethodRun]:
     keys = jax.random.split(jax.random.key(seed), GRID_SIZE + 1)
 
     def measure(settings: list[Any], key_of_lane: np.ndarray) -> np.ndarray:
@@ -242,7 +244,7 @@ def _run_method(
     for index, test in enumerate(TESTS):
         gaps = measured[index].reshape(-1, case.num_steps)[:num_seeds]
         bands, standard_error = _summary(np.arange(1, case.num_steps + 1), gaps)
-        yield Run(
+        yield MethodRun(
             case,
             test,
             method,
@@ -254,7 +256,7 @@ def _run_method(
         )
 
 
-def run_experiment(num_seeds: int, seed: int) -> Iterator[Run]:
+def run_experiment(num_seeds: int, seed: int) -> Iterator[MethodRun]:
     """Every method on every test. The optimizers share their noise, and tuning has its own."""
     for case in CASES:
         problems = [UtilityProblem(test, strong_convexity=case.strong_convexity) for test in TESTS]

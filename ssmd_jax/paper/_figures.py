@@ -7,7 +7,7 @@ import numpy as np
 
 from ssmd_jax._core.extras import import_extra
 from ssmd_jax.loops import plot_convergence
-from ssmd_jax.paper._experiment import SOLVE, Case, Run
+from ssmd_jax.paper._experiment import SOLVE, Case, MethodRun
 from ssmd_jax.paper._problem import KINKS, TESTS, utility
 from ssmd_jax.solving import NUM_STEPSIZES
 
@@ -28,7 +28,7 @@ def utility_figure() -> Any:
     return figure
 
 
-def gap_figure(case: Case, runs: list[Run]) -> Any:
+def gap_figure(case: Case, runs: list[MethodRun]) -> Any:
     """Figure 2 or 3: one panel for each test."""
     figure = _figure(10, 7.5)
     panels = dict(zip(TESTS, figure.subplots(2, 2, sharex=True).flat, strict=True))

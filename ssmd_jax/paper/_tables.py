@@ -5,17 +5,17 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ssmd_jax.paper._experiment import CASES, COMPACT, TUNED_SSMD, Run, seeds_per_lane
+from ssmd_jax.paper._experiment import CASES, COMPACT, TUNED_SSMD, MethodRun, seeds_per_lane
 from ssmd_jax.paper._problem import TESTS
 
 Row = dict[str, Any]
 
 
-def _names(run: Run) -> Row:
+def _names(run: MethodRun) -> Row:
     return {"case": run.case.name, "test": run.test, "method": run.method.name}
 
 
-def _ratio(run: Run, runs: list[Run]) -> float | None:
+def _ratio(run: MethodRun, runs: list[MethodRun]) -> float | None:
     """An untuned method's final gap over that of tuned SSMD on the same test."""
     if run.case is not COMPACT or run.method.grid:
         return None
@@ -23,14 +23,14 @@ def _ratio(run: Run, runs: list[Run]) -> float | None:
     return run.final_gap / tuned.final_gap
 
 
-def curve_rows(runs: list[Run]) -> Iterator[Row]:
+def curve_rows(runs: list[MethodRun]) -> Iterator[Row]:
     for run in runs:
         for step, mean, median, lower, upper in zip(*run.gaps, strict=True):
             gaps = {"mean": mean, "median": median, "quantile_10": lower, "quantile_90": upper}
             yield {**_names(run), "step": step, **gaps}
 
 
-def final_rows(runs: list[Run]) -> Iterator[Row]:
+def final_rows(runs: list[MethodRun]) -> Iterator[Row]:
     for run in runs:
         yield {
             **_names(run),
@@ -44,7 +44,7 @@ def final_rows(runs: list[Run]) -> Iterator[Row]:
         }
 
 
-def tuning_rows(runs: list[Run]) -> Iterator[Row]:
+def tuning_rows(runs: list[MethodRun]) -> Iterator[Row]:
     for run in runs:
         for value, gap in zip(run.method.grid, run.grid_gaps, strict=True):
             chosen = int(value == run.parameter)
@@ -60,14 +60,14 @@ def write_csv(path: Path, rows: Iterable[Row]) -> None:
             writer.writerow(f"{v:.9g}" if isinstance(v, float) else v for v in row.values())
 
 
-def _cell(run: Run, runs: list[Run]) -> str:
+def _cell(run: MethodRun, runs: list[MethodRun]) -> str:
     gap, ratio = f"{run.final_gap:.3g}", _ratio(run, runs)
     if ratio is not None:
         return f"{gap} [{ratio:.2g}x]" if ratio < 10 else f"{gap} [{ratio:.0f}x]"
     return f"{gap} ({run.parameter:g})" if run.method.grid else gap
 
 
-def text_table(runs: list[Run], num_seeds: int) -> str:
+def text_table(runs: list[MethodRun], num_seeds: int) -> str:
     """The final gaps. It is ASCII, so that any terminal can print it."""
     lines = [f"Mean of f - f* over {num_seeds} seed{'s' * (num_seeds > 1)}"]
     for case in CASES:

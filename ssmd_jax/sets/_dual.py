@@ -22,7 +22,7 @@ _NUDGES = 100
 _STALLS = 8
 
 
-class _Iterate(NamedTuple):
+class _DualIterate(NamedTuple):
     multipliers: jax.Array
     # v − matrixᵀ·λ is updated, not recomputed, so later steps mend the rounding of a long one.
     unclipped: jax.Array
@@ -33,7 +33,7 @@ class _Iterate(NamedTuple):
     done: jax.Array
 
 
-class _Problem(NamedTuple):
+class _Projection(NamedTuple):
     v: jax.Array
     polytope: Polytope
     magnified: jax.Array  # the factor by which centring has raised the rounding error of each row
@@ -68,14 +68,18 @@ class _Problem(NamedTuple):
         unmet = self.unmet(multipliers, excess)
         return floats.safe_divide(unmet, size + unmet).max()
 
-    def at(self, multipliers: jax.Array, unclipped: jax.Array, iterations: jax.Array) -> _Iterate:
+    def at(
+        self, multipliers: jax.Array, unclipped: jax.Array, iterations: jax.Array
+    ) -> _DualIterate:
         excess = self.excess(unclipped)
         residual = self.residual(multipliers, excess.value, excess.size)
         done = ~(residual > float(jnp.finfo(residual.dtype).eps))
-        return _Iterate(multipliers, unclipped, excess, residual, iterations, 0 * iterations, done)
+        return _DualIterate(
+            multipliers, unclipped, excess, residual, iterations, 0 * iterations, done
+        )
 
 
-class _Search(NamedTuple):
+class _LineSearch(NamedTuple):
     length: jax.Array
     low: jax.Array
     high: jax.Array
@@ -92,7 +96,7 @@ def _line_search(
     """
     push, eps = direction.push, float(jnp.finfo(below.dtype).eps)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _LineSearch) -> _LineSearch:
         move = -search.length * push
         clipped = jnp.clip(move, below, above)
         slope = direction.slope + (push * (clipped - jnp.clip(0, below, above))).sum()
@@ -103,23 +107,25 @@ def _line_search(
         trusted = (
             (low < newton) & (newton < high) & ((search.passes < 8) | (search.passes % 2 == 0))
         )
-        blind = jnp.where(low > 0, jnp.minimum((low + high) / 2, 16 * low), high / 16)
+        fallback = jnp.where(low > 0, jnp.minimum((low + high) / 2, 16 * low), high / 16)
         # A stop far along a level stretch leaves no entry free, and the next steps zigzag.
         level = (jnp.abs(slope) <= 1e-3 * direction.slope) & ((curvature > 0) | (slope > 0))
         done = level | jnp.isnan(slope) | (low >= longest)
         done |= (low >= high * (1 - 4 * eps)) | (search.passes == _SEARCH_PASSES)
-        length = jnp.minimum(jnp.where(trusted, newton, blind), longest)
-        return _Search(jnp.where(done, search.length, length), low, high, search.passes + 1, done)
+        length = jnp.minimum(jnp.where(trusted, newton, fallback), longest)
+        return _LineSearch(
+            jnp.where(done, search.length, length), low, high, search.passes + 1, done
+        )
 
     cautious = floats.safe_divide(direction.slope, (push * push).sum())
     first = jnp.minimum(jnp.where(direction.is_ray, cautious, 1), longest)
     zero = jnp.zeros_like(first)
-    start = _Search(first, zero, zero + jnp.inf, jnp.zeros((), jnp.int32), first == 0)
+    start = _LineSearch(first, zero, zero + jnp.inf, jnp.zeros((), jnp.int32), first == 0)
     return control.while_loop(lambda search: ~search.done, advance, start).length
 
 
 def _within_reach(
-    problem: _Problem, at: _Iterate, direction: Direction, *, endless: jax.Array
+    problem: _Projection, at: _DualIterate, direction: Direction, *, endless: jax.Array
 ) -> tuple[Direction, jax.Array]:
     """The direction, less any slope that no length would use up, and whether the set is empty.
 
@@ -139,7 +145,9 @@ def _within_reach(
     return direction._replace(push=push, slope=slope), empty
 
 
-def _advance(problem: _Problem, old: _Iterate) -> tuple[Direction, jax.Array, jax.Array, jax.Array]:
+def _advance(
+    problem: _Projection, old: _DualIterate
+) -> tuple[Direction, jax.Array, jax.Array, jax.Array]:
     """Newton's direction, its length, the multipliers that end at 0, and if the set is empty."""
     lower, upper, matrix, _, equal = problem.polytope
     free = problem.free(old.unclipped).astype(matrix.dtype)
@@ -155,7 +163,7 @@ def _advance(problem: _Problem, old: _Iterate) -> tuple[Direction, jax.Array, ja
     return direction, length, room <= length, empty
 
 
-def _newton_step(problem: _Problem, tolerance: jax.Array, old: _Iterate) -> _Iterate:
+def _newton_step(problem: _Projection, tolerance: jax.Array, old: _DualIterate) -> _DualIterate:
     # The dual is a square of the point, so it is measured in units in which it cannot overflow.
     factor = power_of_two(problem.unmet(old.multipliers, old.excess.value).max())
     lower, upper, _, _, equal = polytope = problem.polytope
@@ -192,7 +200,7 @@ def _newton_step(problem: _Problem, tolerance: jax.Array, old: _Iterate) -> _Ite
     )
 
 
-def _share_rounding(problem: _Problem, tolerance: jax.Array, at: _Iterate) -> jax.Array:
+def _share_rounding(problem: _Projection, tolerance: jax.Array, at: _DualIterate) -> jax.Array:
     """The unclipped point, nudged onto the rows that rounding alone has left violated.
 
     Where more rows meet than are needed, those that were used may fix the point poorly, and the
@@ -220,7 +228,9 @@ def _share_rounding(problem: _Problem, tolerance: jax.Array, at: _Iterate) -> ja
     )[0]
 
 
-def _gradient_steps(problem: _Problem, tolerance: jax.Array, limit: int, at: _Iterate) -> _Iterate:
+def _gradient_steps(
+    problem: _Projection, tolerance: jax.Array, limit: int, at: _DualIterate
+) -> _DualIterate:
     """Accelerated gradient steps on the multipliers, each of which costs two matrix products."""
     _, _, matrix, offset, equal = problem.polytope
     squares = (matrix**2).sum(axis=1)
@@ -248,11 +258,13 @@ def _gradient_steps(problem: _Problem, tolerance: jax.Array, limit: int, at: _It
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _solve(problem: _Problem, tolerance: jax.Array, max_iterations: int) -> tuple[jax.Array, ...]:
+def _solve(
+    problem: _Projection, tolerance: jax.Array, max_iterations: int
+) -> tuple[jax.Array, ...]:
     """The unclipped point, the multipliers, the residual, and the iterations as a float."""
     at = problem.at(jnp.zeros_like(problem.polytope.offset), problem.v, jnp.zeros((), jnp.int32))
     if min(problem.polytope.matrix.shape) > FEW_ROWS:
-        # That many cost about as much as two of Newton's.
+        # This many gradient steps cost about as much as two Newton steps.
         limit = min(4 * min(problem.polytope.matrix.shape), max_iterations // 2)
         at = _gradient_steps(problem, tolerance, limit, at)
     at = control.while_loop(
@@ -271,7 +283,9 @@ def _solve(problem: _Problem, tolerance: jax.Array, max_iterations: int) -> tupl
 
 @_solve.defjvp
 def _solve_jvp(
-    max_iterations: int, primals: tuple[_Problem, jax.Array], tangents: tuple[_Problem, jax.Array]
+    max_iterations: int,
+    primals: tuple[_Projection, jax.Array],
+    tangents: tuple[_Projection, jax.Array],
 ) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
     """Differentiate the equations of the rows and the bounds that hold the answer."""
     problem, (dv, (dlower, dupper, dmatrix, doffset, _), _) = primals[0], tangents[0]
@@ -304,7 +318,7 @@ def project_polytope(
     else:
         polytope, magnified = scaled(polytope)[0], jnp.ones_like(polytope.offset)
     lower, upper = polytope.lower, polytope.upper
-    problem = _Problem(v, polytope, magnified)
+    problem = _Projection(v, polytope, magnified)
     unclipped, _, residual, iterations = _solve(problem, tolerance, max_iterations)
     held = jnp.where(unclipped <= lower, lower, upper)
     z = jnp.where(problem.free(unclipped), unclipped, held)

@@ -27,7 +27,7 @@ class Probe(NamedTuple):
     cautious: jax.Array  # a length of move that does not pass the root
 
 
-class _Search(NamedTuple):
+class _RootSearch(NamedTuple):
     at: Threshold
     # The bracket is kept as distances, which have finer resolution than the threshold itself.
     behind: jax.Array
@@ -50,7 +50,7 @@ def find_root(
     # Enough to bisect the whole range of the dtype on every second pass.
     limit = 4 * (info.maxexp + info.nmant)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _RootSearch) -> _RootSearch:
         seen = probe(search.at)
         error = floats.safe_divide(jnp.abs(seen.excess), seen.size + jnp.abs(seen.excess))
         error = jnp.where(at_most & (search.passes == 0) & (seen.excess <= 0), 0, error)
@@ -61,8 +61,8 @@ def find_root(
         bracketed = jnp.isfinite(room)
         trusted = (search.passes < _PURE_NEWTON_PASSES) | (search.passes % 2 == 0) | ~bracketed
         newton = jnp.abs(seen.newton)
-        blind = jnp.where(bracketed, room / 2, jnp.maximum(seen.cautious, 8 * search.move))
-        move = jnp.where(trusted & (newton < room * (1 - 32 * eps)), newton, blind)
+        fallback = jnp.where(bracketed, room / 2, jnp.maximum(seen.cautious, 8 * search.move))
+        move = jnp.where(trusted & (newton < room * (1 - 32 * eps)), newton, fallback)
         signed = jnp.where(rising, move, -move)
         # The move is added to the high part first, so that a long one keeps the low part.
         high, spill = floats.two_sum(search.at.high, signed)
@@ -73,7 +73,7 @@ def find_root(
         stuck |= ~jnp.isfinite(moved.high) | narrow
         done = search.done | (error <= 2 * eps) | jnp.isnan(seen.excess) | stuck
         # Rounding may only ever widen the bracket.
-        return _Search(
+        return _RootSearch(
             at=jax.tree.map(lambda old, new: jnp.where(done, old, new), search.at, moved),
             behind=behind * (1 + 2 * eps) + signed + 2 * eps * move,
             ahead=ahead * (1 + 2 * eps) - signed + 2 * eps * move,
@@ -88,6 +88,6 @@ def find_root(
     search = control.while_loop(
         lambda search: ~search.done.all() & (search.passes < limit),
         advance,
-        _Search(start, far, far, zero, far, zero > 0, jnp.zeros((), jnp.int32)),
+        _RootSearch(start, far, far, zero, far, zero > 0, jnp.zeros((), jnp.int32)),
     )
     return search.at, search.error <= eps**0.5

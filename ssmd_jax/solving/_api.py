@@ -16,15 +16,15 @@ from ssmd_jax._core.extras import import_extra
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.solving._cuts import Certifier
 from ssmd_jax.solving._finish import finish
-from ssmd_jax.solving._geometry import Geometry
-from ssmd_jax.solving._problem import Function, Problem, Sample, flat, reads
-from ssmd_jax.solving._refuge import find_refuge
-from ssmd_jax.solving._search import Goal, Solver
+from ssmd_jax.solving._flat_problem import FlatProblem, Function, Sample, flat, reads
+from ssmd_jax.solving._geometry_choice import GeometryChoice
+from ssmd_jax.solving._interior_point import find_interior_point
+from ssmd_jax.solving._restarts import Goal, RestartSolver
 from ssmd_jax.solving._solution import DIVERGED, Solution
 from ssmd_jax.transforms import mirror_step
 
 
-class _Settings(NamedTuple):
+class _SearchShape(NamedTuple):
     """What fixes the shape of the compiled search.
 
     Attributes:
@@ -39,7 +39,7 @@ class _Settings(NamedTuple):
     parts: Any
 
 
-class _Findings(NamedTuple):
+class _Diagnostics(NamedTuple):
     """What the search learnt that calls for an error or a warning."""
 
     projected: jax.Array
@@ -54,7 +54,7 @@ def _is_number(leaf: Any) -> bool:
     return isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array)
 
 
-def _check_outputs(problem: Problem, x: jax.Array, key: jax.Array) -> None:
+def _check_outputs(problem: FlatProblem, x: jax.Array, key: jax.Array) -> None:
     arguments = problem.unravel(x), key, *problem.args
     value = jax.eval_shape(lambda: problem.loss(*arguments))
     if getattr(value, "shape", None) != ():
@@ -107,26 +107,26 @@ def _reporter(max_steps: jax.Array) -> tuple[Callable[..., None], Callable[..., 
 
 def _search(
     functions: tuple[Any, ...],
-    settings: _Settings,
+    settings: _SearchShape,
     params: PyTree,
     key: jax.Array,
     args: tuple[Any, ...],
     numbers: list[Any],
     goal: Goal,
     strong_convexity: Number,
-) -> tuple[Solution, _Findings]:
+) -> tuple[Solution, _Diagnostics]:
     loss, inequalities, *objects = functions
     leaves = [objects.pop(0) if number is None else number for number in numbers]
     constraint, mirror, penalty = jax.tree.unflatten(settings.parts, leaves)
     dtype = floats.work_dtype(params)
     x, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), params))
-    problem = Problem(
+    problem = FlatProblem(
         loss, inequalities, args, settings.batch_size, constraint, penalty, unravel, True
     )
     _check_outputs(problem, x, key)
     start_key, stages_key, finish_key = jax.random.split(key, 3)
-    refuge = find_refuge(problem, x, start_key)
-    x = refuge.point
+    interior = find_interior_point(problem, x, start_key)
+    x = interior.point
 
     def on_all_rows(key: jax.Array) -> jax.Array:
         # Noise that multiplies the params does not show at a start of zeros.
@@ -144,18 +144,20 @@ def _search(
     if settings.exact:
         certifier = Certifier.of(problem, x, mu, curved=settings.curved)
     goal = Goal(*map(jnp.asarray, goal, (x.dtype, x.dtype, jnp.int32)))
-    solver = Solver(Geometry.choose(problem, mirror, x, allow_full=True), certifier, goal, x)
-    start = solver.start(refuge, start_key)
+    solver = RestartSolver(
+        GeometryChoice.choose(problem, mirror, x, allow_full=True), certifier, goal, x
+    )
+    start = solver.start(interior, start_key)
     start = start._replace(status=jnp.where(used_key, DIVERGED, start.status))
     report, close = _reporter(goal.max_steps) if settings.progress else (None, None)
     end = solver.run(start, stages_key, report)
     if close is not None:
         close(end.progress.num_steps)
     infeasible = (end.anchor.levels > jnp.maximum(goal.tol, 1e-2) * end.sizes).any()
-    findings = _Findings(
+    diagnostics = _Diagnostics(
         jnp.isfinite(x).all(), start.value, start.anchor.levels, used_key, infeasible, end.refuted
     )
-    return finish(solver, end, params, finish_key), findings
+    return finish(solver, end, params, finish_key), diagnostics
 
 
 def _checked_batch_size(batch_size: int | None, args: tuple[Any, ...]) -> int | None:
@@ -177,24 +179,27 @@ def _checked_batch_size(batch_size: int | None, args: tuple[Any, ...]) -> int | 
     return int(batch_size) if batch_size < rows.pop()[0] else None
 
 
-def _tell(solution: Solution, findings: _Findings) -> None:
+def _raise_or_warn(solution: Solution, diagnostics: _Diagnostics) -> None:
     """Raise or warn, where the result can be read."""
-    if not checks.is_readable(solution, findings):
+    if not checks.is_readable(solution, diagnostics):
         return
-    solution, findings = jax.device_get((solution._replace(params=None), findings))
-    if not findings.projected:
+    solution, diagnostics = jax.device_get((solution._replace(params=None), diagnostics))
+    if not diagnostics.projected:
         raise ValueError(
             "The start is not finite, or could not be projected onto the set. Check it for NaN, "
             "and that the set's constraints have a point in common."
         )
-    for name, value in (("loss", findings.start_value), ("inequalities", findings.start_levels)):
+    for name, value in (
+        ("loss", diagnostics.start_value),
+        ("inequalities", diagnostics.start_levels),
+    ):
         if not np.isfinite(value).all():
             raise ValueError(
                 f"{name} is not finite at the start: got {value}. Check the data for NaN and "
                 "infinity, and start where every term is defined, such as inside a logarithm's "
                 "domain. A start outside the set is projected onto it first."
             )
-    if findings.used_key:
+    if diagnostics.used_key:
         raise ValueError(
             "exact=True promises that the loss and the inequalities ignore their key, but two keys "
             "gave different values. Leave out exact, or draw the noise once and pass it in args."
@@ -206,7 +211,7 @@ def _tell(solution: Solution, findings: _Findings) -> None:
             "The loss may have no minimum, or it or its gradient may not be finite nearby. Give "
             "a constraint that keeps the params where both are finite, or start elsewhere."
         )
-    elif findings.infeasible:
+    elif diagnostics.infeasible:
         message = (
             f"solve ended {solution.status} with the inequalities violated by "
             f"{solution.violation:.3g}. They may have no solution in the set: loosen them, or if "
@@ -218,7 +223,7 @@ def _tell(solution: Solution, findings: _Findings) -> None:
             f"and the gap {solution.gap:.2g}. Raise max_steps, batch_size or tol, or give atol if "
             "the optimum is near 0. To go on, pass .params as the start."
         )
-    elif findings.refuted:
+    elif diagnostics.refuted:
         message = (
             "solve proves nothing, since a gradient contradicted the loss's values. The loss or an "
             "inequality is not convex, strong_convexity is too large, or a gradient is wrong at a "
@@ -313,7 +318,7 @@ def solve(
     # A set, mirror or penalty of the user's need not be a pytree. It then counts as a function.
     leaves, parts = jax.tree.flatten((constraint, mirror, penalty))
     objects = [leaf for leaf in leaves if not _is_number(leaf)]
-    settings = _Settings(
+    settings = _SearchShape(
         _checked_batch_size(batch_size, tuple(args)),
         checks.flag("exact", exact),
         not checks.is_readable(strong_convexity) or float(strong_convexity) > 0,
@@ -321,7 +326,7 @@ def solve(
         parts,
     )
     search = compiled(_search, (loss, inequalities, *objects), settings, fast_compile=True)
-    solution, findings = search(
+    solution, diagnostics = search(
         params,
         key,
         tuple(args),
@@ -329,5 +334,5 @@ def solve(
         Goal(tol, atol, max_steps),
         strong_convexity,
     )
-    _tell(solution, findings)
+    _raise_or_warn(solution, diagnostics)
     return solution

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from ssmd_jax import mirrors, sets
 from ssmd_jax.sets import matmul
 from ssmd_jax.solving._cuts import Certifier, Cuts, capacity, join, rounding
-from ssmd_jax.solving._geometry import Metric, spectral_norm
-from ssmd_jax.solving._problem import either
+from ssmd_jax.solving._flat_problem import either
+from ssmd_jax.solving._geometry_choice import Metric, spectral_norm
 
 _ROUNDS = 5
 _LONGEST_ROUND = 400
@@ -26,15 +26,15 @@ class Saddle(NamedTuple):
 
     Attributes:
         point: Where the highest cut is least.
-        weights: Those of the cuts.
+        weights: The weight of each cut.
         bound: The highest lower bound so far.
-        reach: How far the point moves for a unit move of the weights. It balances their stepsizes.
+        step_ratio: How far the point moves for a unit move of the weights.
     """
 
     point: jax.Array
     weights: jax.Array
     bound: jax.Array
-    reach: jax.Array
+    step_ratio: jax.Array
 
 
 class Bundle(NamedTuple):
@@ -54,10 +54,12 @@ def _distinct(cuts: Cuts, weights: jax.Array) -> tuple[Cuts, jax.Array]:
     """Only the highest finite cut of each slope, with the weights moved onto those."""
     finite = jnp.isfinite(cuts.heights + jnp.abs(cuts.slopes).sum(-1))
     heights = jnp.where(finite, cuts.heights, -jnp.inf)
-    marks = (
+    fingerprints = (
         cuts.slopes * jnp.cos(jnp.arange(cuts.slopes.shape[1], dtype=heights.dtype))[None]
     ).sum(1)
-    highest = jnp.where(marks[:, None] == marks[None], heights[None], -jnp.inf).argmax(axis=1)
+    highest = jnp.where(
+        fingerprints[:, None] == fingerprints[None], heights[None], -jnp.inf
+    ).argmax(axis=1)
     kept = finite & (highest == jnp.arange(len(heights)))
     heights = jnp.where(kept, heights, -jnp.inf)
     weights = jnp.where(kept, jnp.zeros_like(weights).at[highest].add(weights), 0)
@@ -67,14 +69,14 @@ def _distinct(cuts: Cuts, weights: jax.Array) -> tuple[Cuts, jax.Array]:
     return Cuts(heights, jnp.where(kept[:, None], cuts.slopes, 0)), weights / weights.sum()
 
 
-class _Game(NamedTuple):
+class _SaddleProblem(NamedTuple):
     """The cuts as top + depths + <mean + rows, δ>, with the scaling for the search.
 
     Since the weights sum to 1, only how the cuts differ limits its steps.
 
     Attributes:
-        lengths: Of the whitened rows, over that of a typical one, and at least 1.
-        norm: That of the whitened rows over their lengths, as an operator.
+        lengths: The length of each whitened row over that of a typical one, and at least 1.
+        norm: The spectral norm of the whitened rows, each divided by its entry of `lengths`.
     """
 
     certifier: Certifier
@@ -90,7 +92,7 @@ class _Game(NamedTuple):
     @classmethod
     def of(
         cls, certifier: Certifier, cuts: Cuts, weights: jax.Array, centre: jax.Array, metric: Metric
-    ) -> "_Game":
+    ) -> "_SaddleProblem":
         filled, mean = jnp.isfinite(cuts.heights), matmul(weights, cuts.slopes)
         depths = jnp.where(filled, cuts.heights - cuts.heights.max(), 0)
         rows = jnp.where(filled[:, None], cuts.slopes - mean[None], 0)
@@ -109,14 +111,14 @@ class _Game(NamedTuple):
         top, depth = self.cuts.heights.max(), matmul(weights, self.depths)
         return Cuts(top + depth - rounding(top, depth), matmul(weights, self.cuts.slopes))
 
-    def natural_reach(self) -> jax.Array:
+    def natural_step_ratio(self) -> jax.Array:
         """A unit move of the weights should be worth about the depth of the cuts."""
         depth = -jnp.where(self.lengths <= 1, self.depths, 0).mean()
         least = float(jnp.finfo(depth.dtype).tiny) ** 0.5
         return jnp.maximum(depth, rounding(self.cuts.heights.max())) / self.norm + least
 
     def _imbalance(self, x: jax.Array, weights: jax.Array, bound: jax.Array) -> jax.Array:
-        """The weights' share of the game's gap over the point's. A longer reach lowers it."""
+        """The weights' share of the duality gap over the point's. A larger step ratio lowers it."""
         certifier, move, (height, slope) = self.certifier, x - self.centre, self.mean_cut(weights)
         mean = height + (move * (slope + certifier.strong_convexity / 2 * move)).sum()
         if certifier.geometry.proximal:
@@ -127,10 +129,10 @@ class _Game(NamedTuple):
         shares = jnp.maximum(shares, rounding(height))
         return jnp.clip(jnp.nan_to_num(shares[0] / shares[1], nan=1.0), 0.01, 100)
 
-    def play(self, saddle: Saddle, length: jax.Array) -> Saddle:
+    def run_round(self, saddle: Saddle, length: jax.Array) -> Saddle:
         """A round of the primal-dual hybrid gradient method, reflected and anchored (Halpern)."""
         mu, centre, first = self.certifier.strong_convexity, self.centre, saddle[:2]
-        curvature = self.metric.inverse**2 * (self.norm / saddle.reach) + mu
+        curvature = self.metric.inverse**2 * (self.norm / saddle.step_ratio) + mu
         stepsize = 1 / curvature.min()
         root = jnp.sqrt(curvature * stepsize)
         caps = 2 * jnp.isfinite(self.cuts.heights).astype(mu.dtype)
@@ -144,7 +146,7 @@ class _Game(NamedTuple):
             gradient = self.mean + matmul(w, self.rows) + mu * (x - centre)
             new_x = self.certifier.geometry.step(Metric(1 / root, root), x, gradient, stepsize)
             heights = self.depths + matmul(self.rows, 2 * new_x - x - centre)
-            new = new_x, mirror.step(w, heights / (self.norm * saddle.reach), simplex)
+            new = new_x, mirror.step(w, heights / (self.norm * saddle.step_ratio), simplex)
             pull = 1 / (count + 2).astype(x.dtype)
             reflected = jax.tree.map(lambda after, before: 2 * after - before, new, (x, w))
             return jax.tree.map(lambda a, b: a + pull * (b - a), reflected, first), new
@@ -153,9 +155,9 @@ class _Game(NamedTuple):
         w = jnp.maximum(w, 0) / jnp.maximum(w, 0).sum()
         height, slope = self.mean_cut(w)
         bound = height + self.certifier.least(slope, centre, matmul(w, jnp.abs(self.cuts.slopes)))
-        reach = saddle.reach * self._imbalance(x, w, bound) ** 0.25
+        step_ratio = saddle.step_ratio * self._imbalance(x, w, bound) ** 0.25
         bound = jnp.where(jnp.isfinite(bound), jnp.maximum(bound, saddle.bound), saddle.bound)
-        return either(jnp.isfinite(height + x.sum()), Saddle(x, w, bound, reach), saddle)
+        return either(jnp.isfinite(height + x.sum()), Saddle(x, w, bound, step_ratio), saddle)
 
     def trimmed(self, saddle: Saddle, count: int) -> Bundle:
         """The `count` cuts that matter most. Their mean stands in for any that find no room."""
@@ -183,12 +185,14 @@ def tighten(
         join(bundle.cuts, new), jnp.pad(saddle.weights, (0, len(new.heights)))
     )
     metric = metric.diagonal() if certifier.geometry.mirror is None else Metric.euclidean(centre)
-    game = _Game.of(certifier, cuts, weights, centre, metric)
-    natural = game.natural_reach()
-    reach = jnp.where(
-        saddle.reach > 0, jnp.clip(saddle.reach, natural / 10, natural * 1e5), natural
+    saddle_problem = _SaddleProblem.of(certifier, cuts, weights, centre, metric)
+    natural = saddle_problem.natural_step_ratio()
+    step_ratio = jnp.where(
+        saddle.step_ratio > 0, jnp.clip(saddle.step_ratio, natural / 10, natural * 1e5), natural
     )
     length = jnp.clip(effort // _ROUNDS, 10, _LONGEST_ROUND)
-    saddle = Saddle(centre, weights, saddle.bound, reach)
-    saddle = jax.lax.fori_loop(0, _ROUNDS, lambda _, saddle: game.play(saddle, length), saddle)
-    return game.trimmed(saddle, len(bundle.cuts.heights))
+    saddle = Saddle(centre, weights, saddle.bound, step_ratio)
+    saddle = jax.lax.fori_loop(
+        0, _ROUNDS, lambda _, saddle: saddle_problem.run_round(saddle, length), saddle
+    )
+    return saddle_problem.trimmed(saddle, len(bundle.cuts.heights))

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 
 from ssmd_jax import penalties
 from ssmd_jax.sets import Set, solve_any
-from ssmd_jax.solving._geometry import Geometry
-from ssmd_jax.solving._problem import Problem, accepts, flat
+from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat
+from ssmd_jax.solving._geometry_choice import GeometryChoice
 
 _MOST_KEPT = 256
 _FLOATS_KEPT = 2**18
@@ -41,7 +41,7 @@ def join(*groups: Cuts) -> Cuts:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
 
 
-class Trail(NamedTuple):
+class CutPoints(NamedTuple):
     """Points on axis 0, with the Lagrangian and its gradient. An empty slot has the value −inf."""
 
     points: jax.Array
@@ -49,48 +49,48 @@ class Trail(NamedTuple):
     gradients: jax.Array
 
     @classmethod
-    def empty(cls, like: jax.Array) -> "Trail":
+    def empty(cls, like: jax.Array) -> "CutPoints":
         rows = jnp.zeros((capacity(like), like.size), like.dtype)
         return cls(rows, jnp.full(len(rows), -jnp.inf, like.dtype), rows)
 
     def with_step(
         self, count: jax.Array, length: jax.Array, x: jax.Array, value: jax.Array, slope: jax.Array
-    ) -> "Trail":
+    ) -> "CutPoints":
         """Keep step `count` of `length`, so that those kept in the end are evenly spaced."""
         slot = count // ((length - 1) // len(self.values) + 1)
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
-        return jax.tree.map(put, self, Trail(x, value, slope))
+        return jax.tree.map(put, self, CutPoints(x, value, slope))
 
 
 class Certifier(NamedTuple):
     """What can be proven about a problem, settled while tracing.
 
     Attributes:
-        geometry: Of the search for the weights. If it has no exact step for the penalty, the cuts
-            cover the penalty too.
+        geometry: The one in which the cuts' weights are optimised. If it has no exact step for the
+            penalty, the cuts cover the penalty too.
         strong_convexity: μ.
         bounded: Whether the set has a linear minimiser.
     """
 
-    geometry: Geometry
+    geometry: GeometryChoice
     strong_convexity: jax.Array
     bounded: bool
 
     @classmethod
     def of(
-        cls, problem: Problem, x: jax.Array, strong_convexity: jax.Array, *, curved: bool
+        cls, problem: FlatProblem, x: jax.Array, strong_convexity: jax.Array, *, curved: bool
     ) -> "Certifier | None":
         """None if cuts can prove nothing: on an unbounded set, with no curvature."""
-        geometry = Geometry.choose(problem, None, x, allow_full=False)
+        geometry = GeometryChoice.choose(problem, None, x, allow_full=False)
         certifier = cls(geometry, strong_convexity, bounded=False)
         if hasattr(problem.constraint, "linear_minimizer") and accepts(
-            lambda: certifier._corner(x)
+            lambda: certifier._linear_minimizer(x)
         ):
             return certifier._replace(bounded=True)
         curved |= geometry.proximal and isinstance(problem.penalty, penalties.ElasticNet)
         return certifier if curved else None
 
-    def _corner(self, slope: jax.Array) -> jax.Array:
+    def _linear_minimizer(self, slope: jax.Array) -> jax.Array:
         problem = self.geometry.problem
         return flat(cast(Set, problem.constraint).linear_minimizer(problem.unravel(slope)))
 
@@ -102,8 +102,8 @@ class Certifier(NamedTuple):
             value, gradient = value + penalty, gradient + slope
         return Cuts(value - 2 * rounding(value, jnp.abs(gradient * x).sum()), gradient)
 
-    def cuts(self, trail: Trail, centre: jax.Array) -> Cuts:
-        return self.moved(jax.vmap(self.cut)(*trail), centre[None] - trail.points)
+    def cuts(self, cut_points: CutPoints, centre: jax.Array) -> Cuts:
+        return self.moved(jax.vmap(self.cut)(*cut_points), centre[None] - cut_points.points)
 
     def moved(self, cuts: Cuts, move: jax.Array) -> Cuts:
         """The same cuts about a centre that is `move` further on: one move, or one for each cut."""
@@ -125,10 +125,11 @@ class Certifier(NamedTuple):
         span = jnp.abs(centre).max()
         if self.bounded:
             span = jnp.fmax(
-                span, jnp.nan_to_num(jnp.abs(self._corner(slope) - centre).max(), posinf=0)
+                span,
+                jnp.nan_to_num(jnp.abs(self._linear_minimizer(slope) - centre).max(), posinf=0),
             )
-        faint = rounding(size.max()) / jnp.where(span > 0, span, 1)
-        curvature = jnp.where(mu > 0, mu, jnp.where(faint > 0, faint, 1))
+        least_curvature = rounding(size.max()) / jnp.where(span > 0, span, 1)
+        curvature = jnp.where(mu > 0, mu, jnp.where(least_curvature > 0, least_curvature, 1))
         far = problem.unravel(centre - slope / curvature)
         if penalty is None:
             point, report = solve_any(problem.constraint, far)
@@ -145,6 +146,6 @@ class Certifier(NamedTuple):
             mu += jnp.asarray(flat(penalty.l2).min(), mu.dtype)
         gain = jnp.where(mu > 0, (residual * (residual / (2 * mu))).sum(), jnp.inf)
         if self.bounded:
-            across = jnp.where(residual == 0, 0, z - self._corner(residual))
+            across = jnp.where(residual == 0, 0, z - self._linear_minimizer(residual))
             gain = jnp.fmin(gain, (residual * across + rounding(size * across)).sum())
         return value - jnp.maximum(gain, 0)

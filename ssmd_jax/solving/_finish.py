@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from ssmd_jax import penalties, sets
 from ssmd_jax._core import floats
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.solving._geometry import Metric
-from ssmd_jax.solving._problem import Problem, accepts, flat
-from ssmd_jax.solving._search import Search, Solver, gap_of
+from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat
+from ssmd_jax.solving._geometry_choice import Metric
+from ssmd_jax.solving._restarts import RestartSearch, RestartSolver, gap_of
 from ssmd_jax.solving._solution import CERTIFIED, STALLED, Solution, Status
 
 _THRESHOLDS = 16
 _MOST_ALTERNATIONS = 200
 
 
-def _zeroed(problem: Problem, x: jax.Array, zeros: jax.Array) -> jax.Array:
+def _zeroed(problem: FlatProblem, x: jax.Array, zeros: jax.Array) -> jax.Array:
     """A point of the set near `x` with these zeros, by alternating projections. NaN if none is."""
     start = jnp.where(zeros, 0, x)
     if problem.constraint is None:
@@ -36,7 +36,7 @@ def _zeroed(problem: Problem, x: jax.Array, zeros: jax.Array) -> jax.Array:
     return jnp.where(miss <= rounding, point, jnp.nan)
 
 
-def _sparser(problem: Problem, penalty: penalties.Penalty, search: Search) -> jax.Array:
+def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: RestartSearch) -> jax.Array:
     """Points with the zeros of ever longer proximal steps along the mean gradient.
 
     An average is rarely sparse. But where the solution is zero the gradient is too weak for the
@@ -67,7 +67,7 @@ def _sparser(problem: Problem, penalty: penalties.Penalty, search: Search) -> ja
     return jax.vmap(functools.partial(_zeroed, problem, x))(patterns)
 
 
-def finish(solver: Solver, search: Search, like: PyTree, key: jax.Array) -> Solution:
+def finish(solver: RestartSolver, search: RestartSearch, like: PyTree, key: jax.Array) -> Solution:
     problem, goal = solver.geometry.problem, solver.goal
     x, value, levels = search.anchor.point, search.value, search.anchor.levels
     narrow = any(floats.float_dtype(leaf) != x.dtype for leaf in jax.tree.leaves(like))

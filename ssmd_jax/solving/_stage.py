@@ -8,11 +8,11 @@ import optax
 
 from ssmd_jax import averaging, bounds
 from ssmd_jax._core import floats
-from ssmd_jax.solving._cuts import Certifier, Cuts, Trail
-from ssmd_jax.solving._geometry import Geometry, Metric
-from ssmd_jax.solving._multipliers import Ascent
-from ssmd_jax.solving._problem import Problem, Sample, flat
-from ssmd_jax.solving._refuge import toward
+from ssmd_jax.solving._cuts import Certifier, CutPoints, Cuts
+from ssmd_jax.solving._flat_problem import FlatProblem, Sample, flat
+from ssmd_jax.solving._geometry_choice import GeometryChoice, Metric
+from ssmd_jax.solving._inequalities import Ascent
+from ssmd_jax.solving._interior_point import toward
 from ssmd_jax.transforms import averaged_params
 
 _MOMENTUM = 0.9
@@ -34,15 +34,15 @@ class Anchor(NamedTuple):
     unit: jax.Array
 
 
-class Run(NamedTuple):
+class StepsizeRun(NamedTuple):
     """What one stepsize did.
 
     Attributes:
-        average: Its answer.
-        multipliers: Their mean, weighted toward the end.
+        average: The weighted average of its iterates.
+        multipliers: The mean of the multipliers, weighted toward the end.
         gradient: The same mean of the Lagrangian's gradients.
         moments: The means, then the mean squares, of the change in the gradient and in the point.
-        trail: Evenly spaced steps, if their cuts are exact.
+        cut_points: Evenly spaced steps, if their cuts are exact.
         cut: The weighted mean of all its cuts, about the start, if they are exact.
     """
 
@@ -50,11 +50,11 @@ class Run(NamedTuple):
     multipliers: jax.Array
     gradient: jax.Array
     moments: jax.Array
-    trail: Trail | None
+    cut_points: CutPoints | None
     cut: Cuts | None
 
 
-class _Iterate(NamedTuple):
+class _StageIterate(NamedTuple):
     point: jax.Array
     optimizer: optax.OptState
     model: optax.OptState
@@ -62,15 +62,15 @@ class _Iterate(NamedTuple):
     multipliers: jax.Array
     first_gradient: jax.Array
     direction: jax.Array
-    wary: jax.Array
+    nudged: jax.Array
 
 
 def _without_batch_noise(
-    problem: Problem,
+    problem: FlatProblem,
     anchor: Anchor,
     jacobian: jax.Array,
     sample: Sample,
-    at: _Iterate,
+    at: _StageIterate,
     gradient: jax.Array,
     levels: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
@@ -88,18 +88,18 @@ def _without_batch_noise(
 
 
 def run_stage(
-    geometry: Geometry,
+    geometry: GeometryChoice,
     certifier: Certifier | None,
     metric: Metric,
     anchor: Anchor,
     *,
-    refuge: jax.Array,
+    interior: jax.Array,
     jacobian: jax.Array | None,
     ascent: Ascent,
     stepsizes: jax.Array,
     length: jax.Array,
     key: jax.Array,
-) -> Run:
+) -> StepsizeRun:
     """Take `length` steps with each stepsize. The runs are on axis 0 of the result."""
     problem, start = geometry.problem, anchor.point
     make_optimizer, duration = geometry.optimizer(metric, start), length.astype(start.dtype)
@@ -115,15 +115,17 @@ def run_stage(
     mu = 0.0 if certifier is None else certifier.strong_convexity
     tracker = bounds.track_lower_bound(weights, strong_convexity=mu)
 
-    def one(stepsize: jax.Array, index: jax.Array) -> Run:
+    def one(stepsize: jax.Array, index: jax.Array) -> StepsizeRun:
         def schedule(count: jax.Array) -> jax.Array:
             return stepsize * (1 - count.astype(start.dtype) / duration) ** decay
 
         optimizer = make_optimizer(schedule, weights)
 
-        def step(count: jax.Array, state: tuple[_Iterate, Run]) -> tuple[_Iterate, Run]:
+        def step(
+            count: jax.Array, state: tuple[_StageIterate, StepsizeRun]
+        ) -> tuple[_StageIterate, StepsizeRun]:
             at, run = state
-            x = jnp.where(at.wary, toward(refuge, at.point), at.point)
+            x = jnp.where(at.nudged, toward(interior, at.point), at.point)
             sample = problem.draw(key, count)
             if problem.noisy:
                 sample = sample._replace(key=jax.random.fold_in(sample.key, index))
@@ -132,10 +134,11 @@ def run_stage(
                 gradient, levels = _without_batch_noise(
                     problem, anchor, jacobian, sample, at, gradient, levels
                 )
-            # The first gradient that is not finite is passed over. A second loses the stage.
-            slipped = ~at.wary & ~jnp.isfinite(gradient.sum() + levels.sum())
-            value = jnp.where(slipped, -jnp.inf, value)
-            gradient, levels = jnp.where(slipped, 0, gradient), jnp.where(slipped, 0, levels)
+            # The first gradient that is not finite is skipped, and later points are nudged inward.
+            # After a second, this stepsize is left out of the stage's comparison.
+            skipped = ~at.nudged & ~jnp.isfinite(gradient.sum() + levels.sum())
+            value = jnp.where(skipped, -jnp.inf, value)
+            gradient, levels = jnp.where(skipped, 0, gradient), jnp.where(skipped, 0, levels)
             total = gradient
             if problem.penalty is not None and not geometry.proximal:
                 total += jax.grad(problem.penalty_at)(x)
@@ -145,11 +148,11 @@ def run_stage(
             point = problem.unravel(at.point)
             update, inner = optimizer.update(problem.unravel(direction), at.optimizer, point)
 
-            model, trail = at.model, run.trail
-            if certifier is not None and trail is not None:
+            model, cut_points = at.model, run.cut_points
+            if certifier is not None and cut_points is not None:
                 height, slope = certifier.cut(x, value, gradient)
                 _, model = tracker.update(slope, model, x - start, value=height)
-                trail = trail.with_step(count, length, x, value, gradient)
+                cut_points = cut_points.with_step(count, length, x, value, gradient)
             first = jnp.where(count == 0, total, at.first_gradient)
             changes = jnp.stack([geometry.tangent(metric, total - first) / anchor.unit, x - start])
             done = count.astype(x.dtype)
@@ -157,27 +160,31 @@ def run_stage(
                 multipliers=run.multipliers + (at.multipliers - run.multipliers) * 3 / (done + 3),
                 gradient=run.gradient + (gradient - run.gradient) * 3 / (done + 3),
                 moments=run.moments + (jnp.stack([changes, changes**2]) - run.moments) / (done + 1),
-                trail=trail,
+                cut_points=cut_points,
             )
             multipliers = ascent.step(at.slow_multipliers, levels, stepsize, duration)
             new = flat(optax.apply_updates(point, update))
-            return _Iterate(
-                new, inner, model, *multipliers, first, direction, at.wary | slipped
+            return _StageIterate(
+                new, inner, model, *multipliers, first, direction, at.nudged | skipped
             ), run
 
         zero, multipliers = jnp.zeros_like(start), anchor.multipliers
         model = None if certifier is None else tracker.init(start)
         inner = optimizer.init(problem.unravel(start))
-        at = _Iterate(start, inner, model, multipliers, multipliers, zero, zero, jnp.array(False))
-        trail = None if certifier is None else Trail.empty(start)
-        run = Run(start, multipliers, zero, jnp.zeros((2, 2, start.size), start.dtype), trail, None)
+        at = _StageIterate(
+            start, inner, model, multipliers, multipliers, zero, zero, jnp.array(False)
+        )
+        cut_points = None if certifier is None else CutPoints.empty(start)
+        run = StepsizeRun(
+            start, multipliers, zero, jnp.zeros((2, 2, start.size), start.dtype), cut_points, None
+        )
         at, run = jax.lax.fori_loop(0, length, step, (at, run))
         if certifier is not None:
             run = run._replace(
                 cut=Cuts(*floats.cast_like(bounds.mean_model(at.model), (start, start)))
             )
         average = flat(averaged_params(at.optimizer))
-        return run._replace(average=jnp.where(at.wary, toward(refuge, average), average))
+        return run._replace(average=jnp.where(at.nudged, toward(interior, average), average))
 
     runs = jax.vmap(one)(stepsizes, jnp.arange(len(stepsizes)))
     if not problem.noisy:

@@ -92,7 +92,7 @@ class Geometry(NamedTuple):
         `stepped` says that `target` is straight from `step`.
         """
         bounds = _rounding.bounds_of(self.constraint, params)
-        if isinstance(self.mirror, mirrors.Entropy):  # Its points have a logarithm.
+        if isinstance(self.mirror, mirrors.Entropy):  # Entries must stay above zero.
             for index, leaf in enumerate(jax.tree.leaves(params)):
                 (lower, upper), dtype = bounds[index], floats.work_dtype(leaf)
                 least = least_positive(floats.float_dtype(leaf))
@@ -145,8 +145,8 @@ class Geometry(NamedTuple):
         def nearest(part: sets.ConvexSet | None, x: PyTree, move: PyTree, h: PyTree) -> PyTree:
             if isinstance(part, sets.Affine):
                 floor = vector.largest(Vector.max, h) / _AFFINE_CONDITION
-                tamed = jax.tree.map(lambda leaf: jnp.maximum(leaf, floor.astype(leaf.dtype)), h)
-                return project_in_metric(part, _moved_in(x, move, h, tamed), tamed)
+                floored = jax.tree.map(lambda leaf: jnp.maximum(leaf, floor.astype(leaf.dtype)), h)
+                return project_in_metric(part, _moved_in(x, move, h, floored), floored)
             if part is None or has_diagonal_step(part):
                 return project_in_metric(part, floats.add_scaled(x, 1, move), h)
             moved = _moved_in(x, move, h, _typical(x, h))

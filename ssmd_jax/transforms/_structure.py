@@ -38,9 +38,9 @@ def shaped_like(average: PyTree, params: PyTree) -> PyTree:
     averages, leaves = dict(_by_name(average)), _by_name(params)
     if list(averages) == [()] and (whole := _unflattened(averages[()], params)) is not None:
         return whole
-    if strays := averages.keys() - dict(leaves).keys():
+    if unmatched := averages.keys() - dict(leaves).keys():
         raise ValueError(
-            f"The state has an average at {list(min(strays))}, where the params have no array. "
+            f"The state has an average at {list(min(unmatched))}, where the params have no array. "
             "Pass the params that the optimizer was given, or the part of the state that is theirs."
         )
     return vector.structure(params).unflatten([averages.get(name, leaf) for name, leaf in leaves])

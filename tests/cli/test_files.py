@@ -14,7 +14,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ssmd_jax.cli._model import Model, load, save
+from ssmd_jax.cli._model_file import SavedModel, load, save
 from ssmd_jax.cli._output import check_destination, replace
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
@@ -54,7 +54,7 @@ def test_version_2_is_read_and_written_in_its_documented_layout(run):
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=9, max_size=9))
 def test_weights_come_back_exactly(numbers):
     table = np.reshape(numbers, (3, 3))
-    model = Model(["-0", "1.0", "2e3"], np.array([0, 2**31 - 1]), table[:, :2], table[:, 2])
+    model = SavedModel(["-0", "1.0", "2e3"], np.array([0, 2**31 - 1]), table[:, :2], table[:, 2])
     save(model, "model.json")
     assert same(load("model.json"), model)
 

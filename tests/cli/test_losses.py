@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file, load_diabetes
 
-from ssmd_jax.cli._labels import look_like_measurements
+from ssmd_jax.cli._classes import look_like_measurements
 from ssmd_jax.datasets import load_libsvm
 from tests.estimators.reference import case, optimum
 

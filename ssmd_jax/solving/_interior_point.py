@@ -1,7 +1,8 @@
 """A point with a finite gradient, for losses that have none on the set's edge or at a kink.
 
 Projections land exactly where x·log(x) is NaN, and a start of zeros is where the gradient of a norm
-is. A run that meets such a point goes on a hair's breadth nearer to the refuge.
+is. A run that meets such a point from then on takes its gradients a few roundings nearer to the
+interior point.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssmd_jax.solving._problem import Problem, Sample, either
+from ssmd_jax.solving._flat_problem import FlatProblem, Sample, either
 
 _NUDGE = 1e-3
 # Each trial is the projection of keep·start + push·nudge. The last is near the middle of a simplex.
@@ -26,15 +27,15 @@ class Start(NamedTuple):
     levels: jax.Array
 
 
-def toward(refuge: jax.Array, x: jax.Array) -> jax.Array:
-    return x + 8 * float(jnp.finfo(x.dtype).eps) * (refuge - x)
+def toward(interior: jax.Array, x: jax.Array) -> jax.Array:
+    return x + 8 * float(jnp.finfo(x.dtype).eps) * (interior - x)
 
 
-def find_refuge(problem: Problem, params: jax.Array, key: jax.Array) -> Start:
+def find_interior_point(problem: FlatProblem, params: jax.Array, key: jax.Array) -> Start:
     """The projection of `params`, or if the gradient there is of no use, a point nearby.
 
-    A gradient of zero is of no use beside a violated inequality, whose price it should set. A start
-    at which the functions themselves are not finite is kept, to be refused.
+    A gradient is of no use if it is not finite, or is zero where it must set a violation's price.
+    If the functions themselves are not finite at the start, it is returned for `solve` to refuse.
     """
     sample = Sample(key, problem.args)
     zeros = jnp.zeros_like(jax.eval_shape(lambda: problem.evaluate(params, sample)[1]))
@@ -51,8 +52,8 @@ def find_refuge(problem: Problem, params: jax.Array, key: jax.Array) -> Start:
         index, _, first = state
         new = trial(index)
         defined = jnp.isfinite(new.value + new.levels.sum())
-        telling = new.gradient.any() | (new.levels <= 0).all()
-        useful = defined & jnp.isfinite(new.gradient).all() & telling
+        informative = new.gradient.any() | (new.levels <= 0).all()
+        useful = defined & jnp.isfinite(new.gradient).all() & informative
         done = useful | ((index == 0) & ~defined)
         return index + 1, done, either(useful | (index == 0), new, first)
 

@@ -7,23 +7,23 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core.value import Number
-from ssmd_jax.solving import _multipliers
+from ssmd_jax.solving import _inequalities
 from ssmd_jax.solving._bundle import Bundle, tighten
-from ssmd_jax.solving._cuts import Certifier, Trail, join, rounding
-from ssmd_jax.solving._geometry import Geometry, Metric
-from ssmd_jax.solving._ladder import NUM_STEPSIZES, Ladder
-from ssmd_jax.solving._metric import first_metric, refit
-from ssmd_jax.solving._problem import Sample, either
-from ssmd_jax.solving._refuge import Start
+from ssmd_jax.solving._cuts import Certifier, CutPoints, join, rounding
+from ssmd_jax.solving._flat_problem import Sample, either
+from ssmd_jax.solving._geometry_choice import GeometryChoice, Metric
+from ssmd_jax.solving._interior_point import Start
+from ssmd_jax.solving._metric_fit import first_metric, refit
 from ssmd_jax.solving._solution import CERTIFIED, DIVERGED, OUT_OF_STEPS, RUNNING, STALLED
-from ssmd_jax.solving._stage import Anchor, Run, run_stage
+from ssmd_jax.solving._stage import Anchor, StepsizeRun, run_stage
+from ssmd_jax.solving._stepsize_grid import NUM_STEPSIZES, StepsizeGrid
 
 _FIRST_LENGTH = 20
 _WINDOW = 6
 """The stages over which progress is measured. They hold three quarters of all steps so far."""
 _FEWEST_TO_STALL = 1000
 _FEWEST_IN_DOUBT = 10_000
-"""The same where a gap or a violation says that more is to gain, or no metric opens a kink."""
+"""Replaces `_FEWEST_TO_STALL` if there is a gap or a violation, or the user fixed the mirror."""
 _MOST_FAILURES = 3
 
 
@@ -39,7 +39,7 @@ class Goal(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The recent past.
+    """What the latest stages achieved, by which a stall is detected.
 
     Attributes:
         gains: How much each of the latest stages improved on its start.
@@ -53,7 +53,7 @@ class Progress(NamedTuple):
     num_steps: jax.Array
 
 
-class Search(NamedTuple):
+class RestartSearch(NamedTuple):
     """What passes from stage to stage.
 
     Attributes:
@@ -71,7 +71,7 @@ class Search(NamedTuple):
     first_value: jax.Array
     gradient: jax.Array
     metric: Metric
-    ladder: Ladder
+    grid: StepsizeGrid
     prices: jax.Array
     sizes: jax.Array
     bundle: Bundle | None
@@ -95,22 +95,22 @@ def _anywhere_rule(size: int, batched: list[bool], flags: jax.Array) -> tuple[ja
     return _anywhere(flags.any()), False
 
 
-def gap_of(value: jax.Array, search: Search) -> jax.Array:
+def gap_of(value: jax.Array, search: RestartSearch) -> jax.Array:
     if search.bundle is None:
         return jnp.full_like(value, jnp.inf)
     gap = jnp.maximum(value - search.bundle.saddle.bound, 0)
     return jnp.where(jnp.isfinite(value) & ~search.refuted, gap, jnp.inf)
 
 
-class Solver(NamedTuple):
+class RestartSolver(NamedTuple):
     """The parts that stay the same from stage to stage."""
 
-    geometry: Geometry
+    geometry: GeometryChoice
     certifier: Certifier | None
     goal: Goal
-    refuge: jax.Array
+    interior: jax.Array
 
-    def start(self, at: Start, key: jax.Array) -> Search:
+    def start(self, at: Start, key: jax.Array) -> RestartSearch:
         problem, (x, value, gradient, levels) = self.geometry.problem, at
         zeros = jnp.zeros_like(levels)
         value += problem.penalty_at(x)
@@ -129,13 +129,13 @@ class Solver(NamedTuple):
         guess = jnp.where(jnp.isfinite(guess) & (guess > 0), guess, 1) / unit / 30
         unknown, none = jnp.full(_WINDOW, jnp.inf, x.dtype), jnp.zeros((), jnp.int32)
         defined = jnp.isfinite(value + levels.sum())
-        return Search(
+        return RestartSearch(
             anchor=Anchor(x, zeros, levels, unit),
             value=value,
             first_value=value,
             gradient=slope,
             metric=metric,
-            ladder=Ladder(guess, jnp.array(False)),
+            grid=StepsizeGrid(guess, jnp.array(False)),
             prices=zeros,
             sizes=zeros,
             bundle=None if self.certifier is None else Bundle.empty(x),
@@ -154,38 +154,40 @@ class Solver(NamedTuple):
         return jnp.where(left - length < length // 2, left, length)
 
     def _ascent(
-        self, search: Search, jacobian: jax.Array | None, key: jax.Array
-    ) -> _multipliers.Ascent:
+        self, search: RestartSearch, jacobian: jax.Array | None, key: jax.Array
+    ) -> _inequalities.Ascent:
         geometry, anchor, metric = self.geometry, search.anchor, search.metric
-        sensitivity = _multipliers.sensitivity(
+        sensitivity = _inequalities.sensitivity(
             geometry, metric, anchor.point, key, count=len(anchor.levels), jacobian=jacobian
         )
         slope = jnp.linalg.norm(
             metric.whiten(geometry.tangent(metric, search.gradient / anchor.unit))
         )
-        first = _multipliers.first_prices(
+        first = _inequalities.first_prices(
             anchor.unit * jnp.where(slope > 0, slope, 1), sensitivity.response
         )
         prices = jnp.where(search.prices > 0, search.prices, first)
-        live = (anchor.levels > 0) | (anchor.multipliers > 1e-4 * prices)
-        return _multipliers.Ascent(
+        active = (anchor.levels > 0) | (anchor.multipliers > 1e-4 * prices)
+        return _inequalities.Ascent(
             sensitivity,
             prices,
-            _multipliers.margins(sensitivity.size, anchor.multipliers, search.value, self.goal.tol),
-            _multipliers.crowding(sensitivity.direction, live),
+            _inequalities.margins(
+                sensitivity.size, anchor.multipliers, search.value, self.goal.tol
+            ),
+            _inequalities.coupling(sensitivity.direction, active),
             geometry.problem.noisy,
         )
 
     def _tightened(
         self,
-        old: Search,
-        new: Search,
-        runs: Run,
+        old: RestartSearch,
+        new: RestartSearch,
+        runs: StepsizeRun,
         followed: jax.Array,
         points: jax.Array,
         length: jax.Array,
         key: jax.Array,
-    ) -> Search:
+    ) -> RestartSearch:
         """`new` with the cuts of the judged points, and those of the steps if exact."""
         certifier, problem, centre = self.certifier, self.geometry.problem, new.anchor.point
         if certifier is None or old.bundle is None:
@@ -193,7 +195,7 @@ class Solver(NamedTuple):
         lagrangian = jax.vmap(problem.lagrangian, (0, None, None))
         values, gradients, _ = lagrangian(points, new.anchor.multipliers, Sample(key, problem.args))
         cuts, move = (
-            certifier.cuts(Trail(points, values, gradients), centre),
+            certifier.cuts(CutPoints(points, values, gradients), centre),
             centre - old.anchor.point,
         )
         if runs.cut is not None:
@@ -201,7 +203,7 @@ class Solver(NamedTuple):
             def thinned(steps: jax.Array) -> jax.Array:
                 return jnp.concatenate([steps[followed, ::2], *steps[2:, ::8]])
 
-            along = certifier.cuts(jax.tree.map(thinned, runs.trail), centre)
+            along = certifier.cuts(jax.tree.map(thinned, runs.cut_points), centre)
             cuts = join(cuts, along, certifier.moved(runs.cut, move))
         bundle = old.bundle._replace(cuts=certifier.moved(old.bundle.cuts, move))
         heights = join(bundle.cuts, cuts).heights
@@ -209,21 +211,21 @@ class Solver(NamedTuple):
         if certifier.geometry.proximal:
             highest += problem.penalty_at(centre)
         # The loss may lose digits inside, so only an excess that would matter counts.
-        doubt = self.goal.allowance(new.value) + 16 * rounding(new.value, new.first_value)
-        above = (highest > new.value + doubt) & (new.anchor.levels <= 0).all()
+        margin = self.goal.allowance(new.value) + 16 * rounding(new.value, new.first_value)
+        above = (highest > new.value + margin) & (new.anchor.levels <= 0).all()
         bundle = tighten(certifier, bundle, cuts, centre=centre, metric=new.metric, effort=length)
         return new._replace(bundle=bundle, refuted=new.refuted | above)
 
-    def _proven(self, value: jax.Array, search: Search) -> jax.Array:
+    def _proven(self, value: jax.Array, search: RestartSearch) -> jax.Array:
         gap, allowance = gap_of(value, search), self.goal.allowance(value)
         if self.geometry.problem.penalty is None:
             return gap <= allowance
         # Zeros take time to show, and cost a little.
         return (gap <= 0.8 * allowance) & (search.progress.num_steps >= 500)
 
-    def _judged_end(
-        self, search: Search, gain: jax.Array, failed: jax.Array, length: jax.Array
-    ) -> Search:
+    def _with_status(
+        self, search: RestartSearch, gain: jax.Array, failed: jax.Array, length: jax.Array
+    ) -> RestartSearch:
         """Record a stage, and set the status."""
         goal, before, (x, _, levels, _) = self.goal, search.progress, search.anchor
         gap = gap_of(search.value, search)
@@ -234,22 +236,24 @@ class Solver(NamedTuple):
             before.num_steps + length,
         )
         size = jnp.abs(search.value) + (search.prices * jnp.maximum(levels, 0)).sum()
-        idle = (progress.gains.sum() <= 0.1 * goal.allowance(size)) & ~(gap < 0.9 * before.gaps[0])
+        stalled = (progress.gains.sum() <= 0.1 * goal.allowance(size)) & ~(
+            gap < 0.9 * before.gaps[0]
+        )
         spent = progress.num_steps >= goal.max_steps
-        runaway = jnp.abs(x).max() > float(jnp.finfo(x.dtype).max) ** 0.5
+        unbounded = jnp.abs(x).max() > float(jnp.finfo(x.dtype).max) ** 0.5
         search = search._replace(progress=progress)
         in_doubt = jnp.isfinite(gap) | (levels > 0).any() | (self.geometry.mirror is not None)
         patience = jnp.where(in_doubt, _FEWEST_IN_DOUBT, _FEWEST_TO_STALL)
         reasons = {
             CERTIFIED: self._proven(search.value, search) & (levels <= 0).all(),
-            DIVERGED: runaway | (progress.failures >= _MOST_FAILURES) | (failed & spent),
-            STALLED: idle & ~failed & (progress.num_steps >= patience),
+            DIVERGED: unbounded | (progress.failures >= _MOST_FAILURES) | (failed & spent),
+            STALLED: stalled & ~failed & (progress.num_steps >= patience),
             OUT_OF_STEPS: spent,
         }
         status = jnp.select(list(reasons.values()), list(reasons), RUNNING).astype(jnp.int32)
         return search._replace(status=status)
 
-    def _stage(self, search: Search, length: jax.Array, key: jax.Array) -> Search:
+    def _stage(self, search: RestartSearch, length: jax.Array, key: jax.Array) -> RestartSearch:
         geometry, problem, anchor = self.geometry, self.geometry.problem, search.anchor
         steps_key, judge_key, ascent_key, metric_key = jax.random.split(key, 4)
         jacobian = None
@@ -261,10 +265,10 @@ class Solver(NamedTuple):
             self.certifier,
             search.metric,
             anchor,
-            refuge=self.refuge,
+            interior=self.interior,
             jacobian=jacobian,
             ascent=ascent,
-            stepsizes=search.ladder.stepsizes(problem.noisy),
+            stepsizes=search.grid.stepsizes(problem.noisy),
             length=length,
             key=steps_key,
         )
@@ -273,7 +277,7 @@ class Solver(NamedTuple):
         proposed = [] if search.bundle is None else [search.bundle.saddle.point[None]]
         points = jax.vmap(problem.project)(jnp.concatenate([runs.average, *proposed]))
         judged = problem.judge(jnp.concatenate([anchor.point[None], points]), judge_key, length)
-        prices = _multipliers.raised_prices(ascent.prices, runs.multipliers)
+        prices = _inequalities.raised_prices(ascent.prices, runs.multipliers)
         merits = judged.merits(prices, ascent.margins / 2)
         # A point that would end the run beats one that gains a little by a slight violation.
         final = self._proven(judged.values, search) & (judged.levels <= 0).all(axis=1)
@@ -284,7 +288,7 @@ class Solver(NamedTuple):
         failed = ~alive.all() & ~(alive & (runs.average != anchor.point[None]).any(axis=1)).any()
 
         slack = 2 * rounding(value) + (0 if problem.noisy else self.goal.allowance(value))
-        ladder, followed = search.ladder.following(of_runs, slack, problem.noisy)
+        grid, followed = search.grid.following(of_runs, slack, problem.noisy)
         run = jax.tree.map(lambda leaf: leaf[followed], runs)
         metric, growth = refit(
             geometry, search.metric, anchor, run, prices=prices, length=length, key=metric_key
@@ -297,17 +301,19 @@ class Solver(NamedTuple):
             value=value,
             gradient=gradient,
             metric=metric,
-            ladder=ladder.scaled(growth),
-            prices=_multipliers.next_prices(prices, multipliers),
+            grid=grid.scaled(growth),
+            prices=_inequalities.next_prices(prices, multipliers),
             sizes=ascent.sensitivity.size,
         )
         new = self._tightened(search, new, runs, followed, judged.points, length, judge_key)
-        return self._judged_end(new, merits[0] - merits[best], failed, length)
+        return self._with_status(new, merits[0] - merits[best], failed, length)
 
-    def run(self, search: Search, key: jax.Array, report: Callable[..., None] | None) -> Search:
+    def run(
+        self, search: RestartSearch, key: jax.Array, report: Callable[..., None] | None
+    ) -> RestartSearch:
         """Take stages until the end. `report` gets the steps, the value and the gap."""
 
-        def advance(state: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
+        def advance(state: tuple[RestartSearch, jax.Array]) -> tuple[RestartSearch, jax.Array]:
             search, done = state
             length = self._length(done)
             new = self._stage(search, length, jax.random.fold_in(key, done))

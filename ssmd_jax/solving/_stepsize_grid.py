@@ -14,7 +14,7 @@ _NOISY = 2.0**_EVEN
 _NARROW = 3.0 ** np.array([-3, -2, -1, 0, 1, 2, 4, 6])
 
 
-class Ladder(NamedTuple):
+class StepsizeGrid(NamedTuple):
     """Stepsizes about a middle one.
 
     Attributes:
@@ -26,25 +26,25 @@ class Ladder(NamedTuple):
     bracketed: jax.Array
 
     def stepsizes(self, noisy: bool) -> jax.Array:
-        rungs = jnp.asarray(np.stack([_NOISY if noisy else _NARROW, _WIDE]), self.middle.dtype)
-        return self.middle * jnp.where(self.bracketed, rungs[0], rungs[1])
+        factors = jnp.asarray(np.stack([_NOISY if noisy else _NARROW, _WIDE]), self.middle.dtype)
+        return self.middle * jnp.where(self.bracketed, factors[0], factors[1])
 
     def following(
         self, merits: jax.Array, slack: jax.Array, noisy: bool
-    ) -> tuple["Ladder", jax.Array]:
-        """The ladder about the longest stepsize within `slack` of the best, and that one's index.
+    ) -> tuple["StepsizeGrid", jax.Array]:
+        """The grid about the longest stepsize within `slack` of the best, and that one's index.
 
         Following the very best would shrink the steps for gains that are too small to matter.
         """
         good = jnp.isfinite(merits) & (merits <= merits.min() + slack)
         index = jnp.where(good, jnp.arange(NUM_STEPSIZES), 0).max()
         ratio = self.stepsizes(noisy)[index] / self.middle
-        if noisy:  # One stage's verdict is itself noisy.
+        if noisy:  # The best stepsize of one stage is itself noisy, so go only halfway to it.
             ratio = jnp.where(self.bracketed, jnp.sqrt(ratio), ratio)
         ratio = jnp.where(good.any(), ratio, ratio**2)
         inside = (index > 0) & (index < NUM_STEPSIZES - 1)
-        return Ladder(self.middle * ratio, self.bracketed | inside), index
+        return StepsizeGrid(self.middle * ratio, self.bracketed | inside), index
 
-    def scaled(self, factor: jax.Array) -> "Ladder":
+    def scaled(self, factor: jax.Array) -> "StepsizeGrid":
         limit = float(jnp.finfo(self.middle.dtype).max) * 1e-4
         return self._replace(middle=jnp.clip(self.middle * factor, 1 / limit, limit))

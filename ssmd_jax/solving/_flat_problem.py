@@ -75,8 +75,8 @@ class Judged(NamedTuple):
         return jnp.where(jnp.isfinite(merits) & jnp.isfinite(self.points).all(1), merits, jnp.inf)
 
 
-class Problem(NamedTuple):
-    """It lives only while the loop is traced.
+class FlatProblem(NamedTuple):
+    """The arguments of `solve` that define the problem. It exists only while tracing.
 
     Attributes:
         unravel: From a flat vector to the params, in working precision.

@@ -15,7 +15,7 @@ from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.mirrors import has_diagonal_step, map_parts, parts_of
 from ssmd_jax.sets import IterativeSet, matmul, section_of
-from ssmd_jax.solving._problem import Problem, accepts, flat
+from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat
 from ssmd_jax.transforms import ssmd
 
 _MOST_FOR_FULL = 256
@@ -83,7 +83,7 @@ def _diagonal_mirror(metric: PyTree, constraint: sets.ConvexSet | None) -> mirro
     return cast(mirrors.Mirror, mirror)
 
 
-def _impatient(constraint: sets.ConvexSet | None) -> sets.ConvexSet | None:
+def _with_iteration_limit(constraint: sets.ConvexSet | None) -> sets.ConvexSet | None:
     """The set with fewer iterations to a projection.
 
     A stepsize that is far too long would use them all at every step, and hold up the others. An
@@ -103,7 +103,7 @@ def _is_affine(part: sets.ConvexSet | None) -> bool:
     return part is None or isinstance(part, sets.Affine | sets.Hyperplane)
 
 
-class Geometry(NamedTuple):
+class GeometryChoice(NamedTuple):
     """The choice of mirror and of the penalty's route, made while tracing.
 
     Attributes:
@@ -112,15 +112,15 @@ class Geometry(NamedTuple):
         proximal: Whether the penalty has an exact step. If not, its subgradient joins the loss's.
     """
 
-    problem: Problem
+    problem: FlatProblem
     mirror: mirrors.Mirror | None
     full: bool
     proximal: bool
 
     @classmethod
     def choose(
-        cls, problem: Problem, mirror: mirrors.Mirror | None, x: jax.Array, *, allow_full: bool
-    ) -> "Geometry":
+        cls, problem: FlatProblem, mirror: mirrors.Mirror | None, x: jax.Array, *, allow_full: bool
+    ) -> "GeometryChoice":
         """A full metric is worth most, then an exact proximal step, then a diagonal metric."""
         penalty = problem.penalty
         # The value of a penalty of the user's may have no usable gradient.
@@ -171,7 +171,11 @@ class Geometry(NamedTuple):
         self, metric: Metric, x: jax.Array
     ) -> Callable[[stepsizes.Stepsize, averaging.Rule], optax.GradientTransformationExtraArgs]:
         """`ssmd` in this geometry. What all stepsizes and steps share is computed here, once."""
-        problem, mirror, constraint = self.problem, self.mirror, _impatient(self.problem.constraint)
+        problem, mirror, constraint = (
+            self.problem,
+            self.mirror,
+            _with_iteration_limit(self.problem.constraint),
+        )
         if self.full:
             mirror, constraint = _linear_mirror(functools.partial(self._full_move, metric)), None
         elif mirror is None:

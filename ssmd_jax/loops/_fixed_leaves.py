@@ -25,7 +25,7 @@ def _is_module(node: object) -> bool:
 
 
 def _has_settings(params: PyTree) -> bool:
-    """Whether some leaves are plainly not params. Elsewhere an integer is more likely a slip."""
+    """Whether some leaves are plainly not params. An integer outside a module is a mistake."""
     modules = list(filter(_is_module, jax.tree.leaves(params, is_leaf=_is_module)))
     in_modules = (_is_weight(leaf) or isinstance(leaf, float) for leaf in jax.tree.leaves(modules))
     return not all(in_modules) or any(map(callable, jax.tree.leaves(params)))

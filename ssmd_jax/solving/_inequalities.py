@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core import floats
-from ssmd_jax.solving._geometry import Geometry, Metric, spectral_norm
-from ssmd_jax.solving._problem import flat
+from ssmd_jax.solving._flat_problem import flat
+from ssmd_jax.solving._geometry_choice import GeometryChoice, Metric, spectral_norm
 
 _DRAWS = 8
 _SHARE = 0.3
-_ROOM = 2.5
-"""How many inequalities may push as one, each for its share, before they overshoot."""
+_MOST_ALIGNED = 2.5
+"""How many parallel inequalities may each correct `_SHARE` of a violation without overshooting."""
 _MARKUP = 3
 """A price over its multiplier. Above 1, the penalty function has the problem's own minimum."""
 _SETTLINGS = 20
@@ -42,8 +42,10 @@ class Sensitivity(NamedTuple):
     direction: jax.Array
 
 
-def _response(geometry: Geometry, metric: Metric, x: jax.Array, gradient: jax.Array) -> jax.Array:
-    """It is measured through the mirror and the set, which may cancel most of a gradient."""
+def _response(
+    geometry: GeometryChoice, metric: Metric, x: jax.Array, gradient: jax.Array
+) -> jax.Array:
+    """`Sensitivity.response`, measured by real steps, since the set may cancel most of one."""
     gradient = geometry.tangent(metric, gradient)
     length = jnp.linalg.norm(metric.whiten(gradient))
     if geometry.full:
@@ -63,7 +65,7 @@ def _response(geometry: Geometry, metric: Metric, x: jax.Array, gradient: jax.Ar
 
 
 def sensitivity(
-    geometry: Geometry,
+    geometry: GeometryChoice,
     metric: Metric,
     x: jax.Array,
     key: jax.Array,
@@ -71,7 +73,7 @@ def sensitivity(
     count: int,
     jacobian: jax.Array | None,
 ) -> Sensitivity:
-    """That of the `count` inequalities at `x`. `jacobian` is `Problem.linearize`'s, if known."""
+    """The sensitivity at `x`. `jacobian`, if known, is from `FlatProblem.linearize`."""
     problem = geometry.problem
     if not count:
         none = jnp.zeros(0, x.dtype)
@@ -100,11 +102,13 @@ def sensitivity(
     return jax.tree.map(jnp.nan_to_num, jax.lax.map(of_one, jnp.arange(count)))
 
 
-def crowding(directions: jax.Array, live: jax.Array) -> jax.Array:
-    """The divisor of the gains, which grows with the live inequalities that push the same way."""
+def coupling(directions: jax.Array, active: jax.Array) -> jax.Array:
+    """The divisor of the gains, which grows with the active inequalities that are parallel."""
     if len(directions) < 2:
         return jnp.ones((), directions.dtype)
-    return jnp.fmax(spectral_norm(jnp.where(live[:, None], directions, 0)) ** 2 / _ROOM, 1)
+    return jnp.fmax(
+        spectral_norm(jnp.where(active[:, None], directions, 0)) ** 2 / _MOST_ALIGNED, 1
+    )
 
 
 def margins(size: jax.Array, multipliers: jax.Array, value: jax.Array, tol: jax.Array) -> jax.Array:
@@ -127,7 +131,7 @@ def raised_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
 
 
 def next_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
-    """They follow the multipliers, but fall slowly, and not at all for a slack inequality."""
+    """Prices follow the multipliers, but fall slowly, and not at all for a slack inequality."""
     followed = jnp.maximum(_MARKUP * multipliers, prices / _MARKUP)
     return jnp.where(multipliers > 1e-4 * prices, followed, prices)
 
@@ -138,7 +142,7 @@ class Ascent(NamedTuple):
     sensitivity: Sensitivity
     prices: jax.Array
     margins: jax.Array
-    crowding: jax.Array
+    coupling: jax.Array
     noisy: bool
 
     def step(
@@ -146,7 +150,7 @@ class Ascent(NamedTuple):
     ) -> tuple[jax.Array, jax.Array]:
         """The next λ, and the multipliers for the next step."""
         response, _, noise, _ = self.sensitivity
-        gain = _SHARE / (stepsize * response * self.crowding)
+        gain = _SHARE / (stepsize * response * self.coupling)
         if self.noisy:
             # Noise in c does not fade near the solution. It must average out, and not be clipped.
             gain *= jnp.minimum(1, _SETTLINGS / (_SHARE * duration))
@@ -154,6 +158,6 @@ class Ascent(NamedTuple):
         excess = levels + self.margins
         push = jnp.where(excess == 0, 0, gain * excess)
         applied = jnp.clip(slow + push, 0, self.prices)
-        pace = jnp.minimum(0.05, _SETTLINGS * self.crowding / duration)
+        pace = jnp.minimum(0.05, _SETTLINGS * self.coupling / duration)
         change = pace * (push if self.noisy else applied - slow)
         return jnp.clip(slow + change, 0, self.prices), applied

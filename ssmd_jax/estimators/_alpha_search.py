@@ -189,7 +189,7 @@ def _paths(
 
 def _best(alphas: np.ndarray, scores: np.ndarray) -> int:
     """The position of the best mean score; of those that tie, that of the largest alpha."""
-    scored = scores[~np.isnan(scores).all(axis=1)]  # A fold that scores nothing prefers nothing.
+    scored = scores[~np.isnan(scores).all(axis=1)]  # Folds without any score are left out.
     if np.isnan(scored).any(axis=0).all() or not len(scored):
         raise ValueError("Every score is NaN. Use folds that hold all classes, or other scoring.")
     means = scored.mean(axis=0)

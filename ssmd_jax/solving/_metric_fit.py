@@ -11,26 +11,26 @@ import jax.numpy as jnp
 
 from ssmd_jax import mirrors
 from ssmd_jax.sets import matmul
-from ssmd_jax.solving._geometry import Geometry, Metric
-from ssmd_jax.solving._problem import either, flat
-from ssmd_jax.solving._stage import Anchor, Run
+from ssmd_jax.solving._flat_problem import either, flat
+from ssmd_jax.solving._geometry_choice import GeometryChoice, Metric
+from ssmd_jax.solving._stage import Anchor, StepsizeRun
 
 _FLOOR = 0.01
 """Added to variances whose mean is 1. It limits what one stage can change."""
 _NOISY_PROBES = 256
 
 
-def first_metric(geometry: Geometry, x: jax.Array, gradients: jax.Array) -> Metric:
+def first_metric(geometry: GeometryChoice, x: jax.Array, gradients: jax.Array) -> Metric:
     """A metric that evens out the gross differences among the entries of a few gradients."""
     euclidean = Metric.euclidean(x)
     if geometry.mirror is not None:
         return euclidean
     gradients = jax.vmap(geometry.tangent, (None, 0))(euclidean, gradients)
     sizes = geometry.pooled(jnp.sqrt(jnp.nanmean(gradients**2, axis=0)))
-    telling = (sizes > 1e-6 * sizes.max()) & jnp.isfinite(sizes)
-    logs = jnp.log(sizes) - jnp.log(sizes).mean(where=telling)
+    informative = (sizes > 1e-6 * sizes.max()) & jnp.isfinite(sizes)
+    logs = jnp.log(sizes) - jnp.log(sizes).mean(where=informative)
     # An entry may be small by chance, and a factor of e either way is within the noise.
-    factor = jnp.exp(-jnp.where(telling, logs - jnp.clip(logs, -1, 1), 0).clip(-4, None))
+    factor = jnp.exp(-jnp.where(informative, logs - jnp.clip(logs, -1, 1), 0).clip(-4, None))
     if not geometry.full:
         return Metric(factor, 1 / factor)
     # The derivative of the step moves only along the affine set, and so will every later factor.
@@ -41,9 +41,14 @@ def first_metric(geometry: Geometry, x: jax.Array, gradients: jax.Array) -> Metr
 
 
 def _refit_full(
-    geometry: Geometry, metric: Metric, anchor: Anchor, run: Run, prices: jax.Array, key: jax.Array
+    geometry: GeometryChoice,
+    metric: Metric,
+    anchor: Anchor,
+    run: StepsizeRun,
+    prices: jax.Array,
+    key: jax.Array,
 ) -> tuple[Metric, jax.Array]:
-    """From gradients all round the run's answer. Its own path would span too few directions."""
+    """Fit to gradients around the run's average, since its path spans too few directions."""
     problem, size, dtype = geometry.problem, anchor.point.size, anchor.point.dtype
     turn_key, draws_key = jax.random.split(key)
     radius = jnp.linalg.norm(matmul(metric.inverse, run.average - anchor.point))
@@ -74,7 +79,7 @@ def _refit_full(
 
 
 def _refit_diagonal(
-    geometry: Geometry, metric: Metric, run: Run, length: jax.Array
+    geometry: GeometryChoice, metric: Metric, run: StepsizeRun, length: jax.Array
 ) -> tuple[Metric, jax.Array]:
     means, squares = run.moments
     variances = jnp.maximum(squares - means**2, 0)
@@ -92,10 +97,10 @@ def _refit_diagonal(
 
 
 def refit(
-    geometry: Geometry,
+    geometry: GeometryChoice,
     metric: Metric,
     anchor: Anchor,
-    run: Run,
+    run: StepsizeRun,
     *,
     prices: jax.Array,
     length: jax.Array,

@@ -18,7 +18,7 @@ _CLASSIFIER, _REGRESSOR = 1, 2  # The oldest version of the layout that holds ea
 _BLOCK_SCORES = 2**22
 
 
-class Model(NamedTuple):
+class SavedModel(NamedTuple):
     """A linear model on the features that occurred in training.
 
     Two classes share one row of weights, whose positive side is the second label. More have a
@@ -53,7 +53,7 @@ def take_columns(X: "csr_matrix", columns: np.ndarray) -> "csr_matrix":
     return type(X)((X.data[kept], positions[kept], starts), shape=(X.shape[0], len(columns)))
 
 
-def save(model: Model, path: str) -> None:
+def save(model: SavedModel, path: str) -> None:
     fields = {
         "format": _FORMAT,
         "version": _CLASSIFIER if model.labels else _REGRESSOR,
@@ -67,7 +67,7 @@ def save(model: Model, path: str) -> None:
     replace(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def load(path: str) -> Model:
+def load(path: str) -> SavedModel:
     with open(path, "rb") as file:
         content = file.read()
     remedy = "Restore it, or make a new one with `ssmd-jax train FILE --model MODEL`."
@@ -104,7 +104,7 @@ def _labels(fields: dict[str, Any]) -> list[str]:
     return labels
 
 
-def _from_fields(fields: dict[str, Any]) -> Model:
+def _from_fields(fields: dict[str, Any]) -> SavedModel:
     labels, indices = _labels(fields), _array(fields, "indices", "i")
     in_range = indices.ndim == 1 and indices[0] >= 0 and indices[-1] <= MAX_INDEX
     if not in_range or (np.diff(indices) <= 0).any():
@@ -114,7 +114,7 @@ def _from_fields(fields: dict[str, Any]) -> Model:
     rows = 1 if len(labels) <= 2 else len(labels)
     if weights.shape != (rows, len(indices)) or intercepts.shape != (rows,):
         raise ValueError("its weights and intercepts do not match its labels and indices")
-    model = Model(labels, indices, weights, intercepts)
+    model = SavedModel(labels, indices, weights, intercepts)
     if fields.get("crc32") != _checksum(model):
         raise ValueError("its numbers do not match its checksum")
     return model
@@ -134,7 +134,7 @@ def _array(fields: dict[str, Any], name: str, kinds: str) -> np.ndarray:
     return array
 
 
-def _checksum(model: Model) -> int:
+def _checksum(model: SavedModel) -> int:
     """Covers the values and not their spelling, so reformatting the JSON does no harm."""
     # Adding 0.0 clears the sign of a zero, which some JSON writers drop.
     numbers = np.concatenate([model.indices, model.weights.ravel(), model.intercepts]) + 0.0
