@@ -19,7 +19,7 @@ from ssmd_jax import averaging as averaging_rules
 from ssmd_jax import mirrors
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.sets import ConvexSet, Set, describe
+from ssmd_jax.sets import ConvexSet, Set, name_of
 from ssmd_jax.transforms import AverageState, add_to_average, average_of, start_average
 
 __all__ = [
@@ -165,7 +165,7 @@ def compact(
     if not (0 < squared_diameter < math.inf and modulus > 0):
         raise ValueError(
             f"Theorem 3 needs a finite, positive d_w², and the {type(mirror).__name__} mirror with "
-            f"{describe(constraint)} gives {squared_diameter:g}. Use a bounded set that has a "
+            f"{name_of(constraint)} gives {squared_diameter:g}. Use a bounded set that has a "
             "diameter, and give Entropy a positive smoothing."
         )
     term = _second_moment(gradient_bound, noise) / (modulus if noise else 2 * modulus)

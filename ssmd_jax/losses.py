@@ -19,7 +19,7 @@ from typing import ClassVar, Protocol, runtime_checkable
 import jax
 import jax.numpy as jnp
 
-from ssmd_jax._core import checks
+from ssmd_jax._core import checks, floats
 from ssmd_jax._core.value import STATIC, Number, Value
 
 __all__ = [
@@ -65,10 +65,6 @@ class Loss(Protocol):
         """
 
 
-def _soft_threshold(x: Number, by: Number) -> jax.Array:
-    return jnp.where(jnp.abs(x) < by, 0, x - jnp.sign(x) * by)
-
-
 class Piecewise(Value):
     """The formula of every loss here but the logistic:
 
@@ -93,7 +89,7 @@ class Piecewise(Value):
         return jnp.where(dual < lower, lower, jnp.where(dual > upper, upper, dual))
 
     def value(self, y: Number, prediction: Number) -> jax.Array:
-        excess = _soft_threshold(y - prediction, self.epsilon)
+        excess = floats.soft_threshold(y - prediction, self.epsilon)
         curved = jnp.asarray(self.gamma) > 0
         unbounded = jnp.where(excess == 0, 0, jnp.where(excess > 0, jnp.inf, -jnp.inf))
         free = jnp.where(curved, excess / jnp.where(curved, self.gamma, 1), unbounded)
@@ -107,7 +103,7 @@ class Piecewise(Value):
         self, y: Number, prediction: Number, anchor: Number, sharpness: Number
     ) -> jax.Array:
         raw, tube = anchor + sharpness * (y - prediction), sharpness * self.epsilon
-        return self._in_range(y, _soft_threshold(raw, tube) / (1 + sharpness * self.gamma))
+        return self._in_range(y, floats.soft_threshold(raw, tube) / (1 + sharpness * self.gamma))
 
 
 class _Named(Value):

@@ -15,10 +15,11 @@ import numpy as np
 
 from ssmd_jax import sets
 from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core.roots import Probe, Threshold, find_root, secular_root, with_derivative
 from ssmd_jax._core.value import STATIC, Number, PyTree, Value
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.mirrors import map_parts, parts_of, project_in_metric, secular_root
-from ssmd_jax.sets import ConvexSet, Probe, Threshold, describe, find_root, section_of
+from ssmd_jax.mirrors import project_in_metric
+from ssmd_jax.sets import ConvexSet
 
 __all__ = ["L1", "ElasticNet", "GroupLasso", "Penalty"]
 
@@ -52,14 +53,14 @@ class _Separable(Value):
 
     def _refuse(self, part: ConvexSet | None, supported: str) -> None:
         raise ValueError(
-            f"The {type(self).__name__} penalty has no exact step with {describe(part)}. It works "
-            f"with {supported}, and with a Product of those. With another set, add "
+            f"The {type(self).__name__} penalty has no exact step with {sets.name_of(part)}. "
+            f"It works with {supported}, and with a Product of those. With another set, add "
             "penalty.value(params) to the loss instead."
         )
 
     def check(self, constraint: ConvexSet | None) -> None:
         """Raise unless `prox` is exact on `constraint`."""
-        for part in parts_of(constraint):
+        for part in sets.parts_of(constraint):
             self._check_part(part)
 
     def prox(self, x: PyTree, stepsize: Number, constraint: ConvexSet | None = None) -> PyTree:
@@ -89,7 +90,7 @@ class _Entrywise(_Separable):
         return l2 is None or (vector.structure(l2) == vector.structure(0) and np.ndim(l2) == 0)
 
     def _check_part(self, part: ConvexSet | None) -> None:
-        section = section_of(part)
+        section = sets.section_of(part)
         if section is not None and (section.total is None or section.nonnegative):
             return
         if not isinstance(part, sets.L1Ball | sets.L2Ball):
@@ -126,20 +127,16 @@ class _Entrywise(_Separable):
         def nearest(
             part: ConvexSet | None, piece: PyTree, reach: PyTree, damping: PyTree, curved: PyTree
         ) -> PyTree:
-            section = section_of(part)
+            section = sets.section_of(part)
             # On a simplex |z| is z, and entries pushed below zero still compete for the total.
-            shrink = jnp.subtract if section is not None and section.nonnegative else _soften
+            on_simplex = section is not None and section.nonnegative
+            shrink = jnp.subtract if on_simplex else floats.soft_threshold
             z = jax.tree.map(lambda v, r, d: shrink(v, r) / d, piece, reach, damping)
             if part is None:
                 return z
             return part.project(z) if euclidean else project_in_metric(part, z, curved)
 
-        return map_parts(nearest, constraint, x, reach=reach, damping=damping, metric=curved)
-
-
-def _soften(v: jax.Array, reach: jax.Array) -> jax.Array:
-    """Move v towards zero by `reach`. With no reach it is the identity, in its slope too."""
-    return jnp.where(jnp.abs(v) < reach, 0, v - jnp.sign(v) * reach)
+        return sets.map_parts(nearest, constraint, x, reach=reach, damping=damping, metric=curved)
 
 
 class L1(_Entrywise):
@@ -224,7 +221,9 @@ class GroupLasso(_Separable):
             free, held = self._shrink(piece, stepsize, h), project_in_metric(part, piece, h)
             return vector.transform(choose, free, self.axis, held=held)
 
-        return map_parts(nearest, constraint, x, **({} if metric is None else {"metric": metric}))
+        return sets.map_parts(
+            nearest, constraint, x, **({} if metric is None else {"metric": metric})
+        )
 
     @jax.jit
     def _shrink_into(
@@ -250,10 +249,5 @@ class GroupLasso(_Separable):
 
         zero = jax.lax.stop_gradient(0 * excess(jnp.zeros((), v.dtype)))
         root = find_root(probe, Threshold(zero, zero), at_most=True)[0].high
-        multiplier = jax.lax.custom_root(
-            lambda t: jnp.where(root > 0, excess(t), t),
-            root,
-            lambda _, known: known,
-            lambda slope, change: change / slope(jnp.ones_like(change)),
-        )
+        multiplier = with_derivative(excess, root)
         return jax.tree.map(lambda z: jnp.where(radius == 0, 0 * z, z), point(multiplier))

@@ -1,11 +1,13 @@
-"""Working precision and sums that lose nothing."""
+"""Working precision, and arithmetic that keeps it."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from ssmd_jax._core import checks
 from ssmd_jax._core.value import Number, PyTree
 
 HIGHEST = jax.lax.Precision.HIGHEST
@@ -84,3 +86,44 @@ def safe_sqrt(square: Number) -> jax.Array:
     """The square root, with derivative zero at zero."""
     zero = square == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> jax.Array:
+    """The matrix product in full precision."""
+    return jnp.matmul(a, b, precision=HIGHEST)
+
+
+def symmetric_part(matrix: jax.Array) -> jax.Array:
+    return matrix / 2 + matrix.T / 2
+
+
+def row_lengths(matrix: Any) -> Any:
+    """The Euclidean length of each row, and 1 for a row of zeros."""
+    squares = (matrix * matrix).sum(axis=1)
+    return (squares + (squares == 0).astype(squares.dtype)) ** 0.5
+
+
+def pseudo_inverse(matrix: Any, dtype: np.dtype) -> jax.Array:
+    """A right inverse that allows redundant rows and rows of very different scale.
+
+    A concrete matrix is inverted on the host, once per trace rather than once per step.
+    """
+    xp: Any = np if checks.is_readable(matrix) else jnp
+    matrix = xp.asarray(matrix, np.float64 if xp is np else dtype)
+    lengths = row_lengths(matrix)
+    cutoff = 4 * float(np.finfo(dtype).eps) * max(matrix.shape) ** 0.5
+    inverse = xp.linalg.pinv(matrix / lengths[:, None], cutoff)
+    return jnp.asarray(inverse / lengths[None, :], dtype)
+
+
+def least_positive(dtype: np.dtype) -> float:
+    """The least positive number of `dtype` that an update can still land on and leave."""
+    info = jnp.finfo(dtype)
+    if info.dtype == jnp.float16:  # It is computed in float32, so its subnormal numbers survive.
+        return float(info.smallest_subnormal)
+    return 4 * float(info.tiny) / float(info.eps)
+
+
+def soft_threshold(v: Number, by: Number) -> jax.Array:
+    """Move v towards zero. At 0 it is the identity, in its slope too."""
+    return jnp.where(jnp.abs(v) < by, 0, v - jnp.sign(v) * by)

@@ -4,12 +4,11 @@ Each has `step`, `gradient` and `distance`, and for the theorems `modulus`, `dua
 `squared_diameter`.
 """
 
-from ssmd_jax.mirrors._base import DualMirror, Mirror, least_positive
-from ssmd_jax.mirrors._diagonal import has_diagonal_step, map_parts, parts_of, project_in_metric
+from ssmd_jax.mirrors._base import DualMirror, Mirror
+from ssmd_jax.mirrors._diagonal import has_diagonal_step, project_in_metric
 from ssmd_jax.mirrors._entropy import Entropy
 from ssmd_jax.mirrors._matrix_entropy import MatrixEntropy
 from ssmd_jax.mirrors._pnorm import PNorm
 from ssmd_jax.mirrors._quadratic import Euclidean, Quadratic
-from ssmd_jax.mirrors._secular import secular_root
 
 __all__ = ["Entropy", "Euclidean", "MatrixEntropy", "Mirror", "PNorm", "Quadratic"]

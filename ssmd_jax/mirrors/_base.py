@@ -4,12 +4,10 @@ from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ssmd_jax import sets
 from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import PyTree, Value
-from ssmd_jax.sets import describe
 
 
 @runtime_checkable
@@ -30,14 +28,6 @@ class Mirror(Protocol):
         """The z in `constraint` that minimises −<update, z> + D(x, z)."""
 
 
-def least_positive(dtype: np.dtype) -> float:
-    """The least positive number of `dtype` that an update can still land on and leave."""
-    info = jnp.finfo(dtype)
-    if info.dtype == jnp.float16:  # It is computed in float32, so its subnormal numbers survive.
-        return float(info.smallest_subnormal)
-    return 4 * float(info.tiny) / float(info.eps)
-
-
 class BuiltinMirror(Value):
     """The base of the built-in mirrors."""
 
@@ -46,7 +36,7 @@ class BuiltinMirror(Value):
 
     def _refuse(self, constraint: sets.ConvexSet | None, supported: str) -> None:
         raise ValueError(
-            f"The {type(self).__name__} mirror has no exact step with {describe(constraint)}. "
+            f"The {type(self).__name__} mirror has no exact step with {sets.name_of(constraint)}. "
             f"It works with {supported}. The Euclidean mirror works with every set."
         )
 

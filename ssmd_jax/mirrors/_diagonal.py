@@ -1,6 +1,5 @@
 """Projection in a diagonal metric, for the sets that have one."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,44 +7,22 @@ import jax.numpy as jnp
 
 from ssmd_jax import sets
 from ssmd_jax._core import floats, vector
+from ssmd_jax._core.roots import Probe, Threshold, find_root, secular_root
 from ssmd_jax._core.value import PyTree
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.mirrors._secular import secular_root
-from ssmd_jax.sets import Probe, Threshold, find_root, project_simplex, pseudo_inverse, section_of
-
-
-def parts_of(constraint: sets.ConvexSet | None) -> list[sets.ConvexSet | None]:
-    """The sets that a `Product` is made of, however nested. Any other set is its own one part."""
-    if not isinstance(constraint, sets.Product):
-        return [constraint]
-    parts = jax.tree.leaves(constraint.parts, lambda node: isinstance(node, sets.ConvexSet))
-    return [inner for part in parts for inner in parts_of(part)]
-
-
-def map_parts(
-    function: Callable[..., PyTree], constraint: sets.ConvexSet | None, x: PyTree, **data: PyTree
-) -> PyTree:
-    """Replace the subtree of `x` under each part by `function(part, subtree, *its data)`."""
-
-    def visit(part: sets.ConvexSet | None, piece: PyTree, *rest: PyTree) -> PyTree:
-        if isinstance(part, sets.Product):
-            return part._map(visit, piece, *rest)
-        return function(part, piece, *rest) if jax.tree.leaves(piece) else piece
-
-    structure = vector.structure(x)
-    spread = (structure.unflatten(vector.match(name, item, x)) for name, item in data.items())
-    return visit(constraint, x, *spread)
 
 
 def has_diagonal_step(part: sets.ConvexSet | None) -> bool:
     """Whether `project_in_metric` takes this set."""
-    return section_of(part) is not None or isinstance(part, sets.L1Ball | sets.L2Ball | sets.Affine)
+    return sets.section_of(part) is not None or isinstance(
+        part, sets.L1Ball | sets.L2Ball | sets.Affine
+    )
 
 
 def project_in_metric(constraint: sets.ConvexSet | None, x: PyTree, metric: PyTree) -> PyTree:
     """The z in `constraint` that minimises Σ metric·(z − x)²."""
     if isinstance(constraint, sets.Product):
-        return map_parts(project_in_metric, constraint, x, metric=metric)
+        return sets.map_parts(project_in_metric, constraint, x, metric=metric)
     if isinstance(constraint, sets.L1Ball):
         return constraint._project_in(x, metric)
     if isinstance(constraint, sets.L2Ball):
@@ -61,7 +38,7 @@ def project_in_metric(constraint: sets.ConvexSet | None, x: PyTree, metric: PyTr
             constraint.axis,
             metric=metric,
         )
-    section = section_of(constraint)
+    section = sets.section_of(constraint)
     assert section is not None, "callers check has_diagonal_step"
     return section.project(x, metric)
 
@@ -87,7 +64,7 @@ def _onto_simplex(v: Vector, rate: Vector, total: jax.Array) -> Vector:
 @_onto_simplex.__wrapped__.defjvp  # type: ignore[attr-defined]
 def _onto_simplex_jvp(primals: Any, tangents: Any) -> Any:
     def general(v: Vector, rate: Vector, total: jax.Array) -> Vector:
-        return project_simplex(v, total, exact=True, metric=1 / rate)
+        return sets.project_simplex(v, total, exact=True, metric=1 / rate)
 
     return jax.jvp(general, primals, tangents)
 
@@ -110,5 +87,5 @@ def _onto_ball(v: Vector, metric: Vector, radius: jax.Array) -> Vector:
 
 def _onto_affine(v: Vector, metric: Vector, affine: sets.Affine) -> Vector:
     spread = metric.flat() ** -0.5
-    inverse = pseudo_inverse(affine._system(v)[0] * spread[None, :], v.dtype)
+    inverse = floats.pseudo_inverse(affine._system(v)[0] * spread[None, :], v.dtype)
     return affine._correct(v, spread[:, None] * inverse)

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core import floats
+from ssmd_jax._core.roots import Probe, Threshold, find_root
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.sets import Probe, Threshold, find_root
 
 
 def log(value: jax.Array) -> jax.Array:

@@ -13,7 +13,6 @@ from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.mirrors._base import DualMirror
 from ssmd_jax.mirrors._entropic_threshold import log, shift_to_total
-from ssmd_jax.sets import Section, section_of
 
 REVIVED = 1e-8
 """What an entry that is zero or negative is read as, since no product could move it."""
@@ -48,7 +47,7 @@ class Entropy(DualMirror):
     def check(self, constraint: sets.ConvexSet | None) -> None:
         if isinstance(constraint, sets.Transport):
             return
-        section = section_of(constraint)
+        section = sets.section_of(constraint)
         if section is None or section.weights is not None or isinstance(constraint, sets.LinfBall):
             self._refuse(constraint, "NonNegative, Box, Simplex, CappedSimplex and Transport")
         elif isinstance(constraint, sets.Box):
@@ -78,14 +77,14 @@ class Entropy(DualMirror):
         )
 
     def _limits(
-        self, section: Section, lower: Vector | None, upper: Vector | None, shift: Vector
+        self, section: sets.Section, lower: Vector | None, upper: Vector | None, shift: Vector
     ) -> tuple[Vector | None, Vector | None]:
         """The bounds on log y; None where one can never bind."""
         floor = (shift if lower is None else lower.clip(0, None) + shift).map(log)
         unbounded = self._is_plain() and (section.nonnegative or lower is None)
         return None if unbounded else floor, None if upper is None else (upper + shift).map(log)
 
-    def _shifted(self, section: Section, dual: PyTree) -> PyTree:
+    def _shifted(self, section: sets.Section, dual: PyTree) -> PyTree:
         """The dual point after the threshold and before the clip."""
         if section.total is None:
             return dual
@@ -100,7 +99,7 @@ class Entropy(DualMirror):
         data = section.data(dual)
         return vector.transform(shifted, dual, section.axis, **data, shift=self._shift(dual))
 
-    def _clipped(self, section: Section, shifted: PyTree) -> tuple[PyTree, PyTree]:
+    def _clipped(self, section: sets.Section, shifted: PyTree) -> tuple[PyTree, PyTree]:
         points, duals = [], []
         data = section.data(shifted)
         for v, lower, upper, _, shift in vector.vectors(shifted, **data, s=self._shift(shifted)):
@@ -119,7 +118,7 @@ class Entropy(DualMirror):
     ) -> tuple[PyTree, PyTree, jax.Array | None]:
         if isinstance(constraint, sets.Transport) and jax.tree.leaves(dual):
             return self._sinkhorn(dual, constraint)
-        section = section_of(constraint) or Section()
+        section = sets.section_of(constraint) or sets.Section()
         section.check_not_empty(dual)
         return *self._clipped(section, self._shifted(section, dual)), None
 
@@ -137,11 +136,11 @@ class Entropy(DualMirror):
         shifted, convergence = plan._iterate(rescale, dual, floats.work_dtype(dual))
         return *self._clipped(rows, shifted), convergence.converged
 
-    def _enclosing(self, like: PyTree, constraint: sets.ConvexSet | None) -> Section:
+    def _enclosing(self, like: PyTree, constraint: sets.ConvexSet | None) -> sets.Section:
         self.check(constraint)
         if isinstance(constraint, sets.Transport):
             return constraint._marginals(like)[0]
-        return section_of(constraint) or Section()
+        return sets.section_of(constraint) or sets.Section()
 
     def modulus(self, like: PyTree, constraint: sets.ConvexSet | None = None) -> jax.Array:
         """The paper's μ_w: 1/(δ + the largest Σx in the set), in the 1-norm (Pinsker)."""

@@ -12,7 +12,6 @@ from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.mirrors._base import DualMirror
 from ssmd_jax.mirrors._entropy import revived_log
-from ssmd_jax.sets import blocks, from_blocks, map_eigenvalues, symmetric
 
 
 def _softmax(values: Vector, trace: jax.Array) -> Vector:
@@ -36,19 +35,19 @@ class MatrixEntropy(DualMirror):
 
     def gradient(self, x: PyTree) -> PyTree:
         """∇w(X) = log X."""
-        matrices = blocks(self, x)
+        matrices = sets.as_matrices(self, x)
         if not matrices:
             return x
         unused = jnp.zeros((), matrices[0].dtype)
-        logs, _ = map_eigenvalues(
+        logs, _ = sets.map_eigenvalues(
             lambda values, _: values.map(revived_log), lambda new: jnp.exp(-new), matrices, unused
         )
-        return from_blocks(logs, floats.widen(x))
+        return sets.from_matrices(logs, floats.widen(x))
 
     def distance(self, x: PyTree, z: PyTree) -> jax.Array:
         """The quantum relative entropy tr(Z log Z − Z log X − Z + X)."""
         total = -vector.dot(self.gradient(x), z)
-        for left, right in zip(blocks(self, x), blocks(self, z), strict=True):
+        for left, right in zip(sets.as_matrices(self, x), sets.as_matrices(self, z), strict=True):
             values = jnp.maximum(jnp.linalg.eigvalsh(right), 0)
             total += jnp.sum(xlogy(values, values) - values) + jnp.trace(left)
         return total
@@ -56,19 +55,19 @@ class MatrixEntropy(DualMirror):
     def _from_dual(
         self, dual: PyTree, constraint: sets.ConvexSet | None
     ) -> tuple[PyTree, PyTree, jax.Array | None]:
-        matrices = [symmetric(matrix) for matrix in blocks(self, dual)]
+        matrices = [floats.symmetric_part(matrix) for matrix in sets.as_matrices(self, dual)]
         if not matrices:
             return dual, dual, None
         trace = jnp.asarray(self._trace(constraint), matrices[0].dtype)
-        points, values = map_eigenvalues(_softmax, lambda new: new, matrices, trace)
+        points, values = sets.map_eigenvalues(_softmax, lambda new: new, matrices, trace)
         shift = values.logsumexp() - jnp.log(trace)
         logs = [m - shift * jnp.eye(len(m), dtype=m.dtype) for m in matrices]
-        return from_blocks(points, dual), from_blocks(logs, dual), None
+        return sets.from_matrices(points, dual), sets.from_matrices(logs, dual), None
 
     def modulus(self, like: PyTree, constraint: sets.ConvexSet | None = None) -> jax.Array:
         """The paper's μ_w: 1/trace, in the nuclear norm."""
         return 1 / jnp.asarray(self._trace(constraint), floats.work_dtype(like))
 
     def dual_norm(self, gradient: PyTree) -> jax.Array:
-        spectra = [jnp.linalg.eigvalsh(matrix) for matrix in blocks(self, gradient)]
+        spectra = [jnp.linalg.eigvalsh(matrix) for matrix in sets.as_matrices(self, gradient)]
         return vector.largest(lambda v: abs(v).max(), spectra)

@@ -7,7 +7,7 @@ from ssmd_jax import sets
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.mirrors._base import BuiltinMirror, least_positive
+from ssmd_jax.mirrors._base import BuiltinMirror
 
 
 def _power(base: jax.Array, exponent: jax.Array) -> jax.Array:
@@ -75,9 +75,9 @@ class PNorm(BuiltinMirror):
 
         def smallest(leaf: jax.Array) -> float:
             dtype = floats.float_dtype(leaf)  # Subnormal numbers are too coarse to grow from.
-            return max(least_positive(dtype), float(jnp.finfo(dtype).tiny))
+            return max(floats.least_positive(dtype), float(jnp.finfo(dtype).tiny))
 
-        tiny = least_positive(floats.work_dtype(x))
+        tiny = floats.least_positive(floats.work_dtype(x))
         least = jax.tree.map(smallest, x)
         return vector.transform(move, x, update=floats.widen(update), least=least)
 

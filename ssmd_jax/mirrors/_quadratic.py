@@ -9,11 +9,11 @@ import numpy as np
 
 from ssmd_jax import sets
 from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core.floats import matmul
 from ssmd_jax._core.value import STATIC, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.mirrors._base import BuiltinMirror
-from ssmd_jax.mirrors._diagonal import has_diagonal_step, parts_of, project_in_metric
-from ssmd_jax.sets import matmul, pseudo_inverse, section_of
+from ssmd_jax.mirrors._diagonal import has_diagonal_step, project_in_metric
 
 
 def _half_squared_diameter(like: PyTree, constraint: sets.ConvexSet | None) -> jax.Array:
@@ -79,7 +79,7 @@ class Quadratic(BuiltinMirror):
 
     def check(self, constraint: sets.ConvexSet | None) -> None:
         if self.diagonal:
-            for part in parts_of(constraint):
+            for part in sets.parts_of(constraint):
                 if not has_diagonal_step(part):
                     self._refuse(
                         part,
@@ -158,7 +158,9 @@ class Quadratic(BuiltinMirror):
             constraint = sets.Affine(normal.flat()[None, :], constraint.offset)
         assert isinstance(constraint, sets.Affine), "check allows no other"
         whitened = matmul(constraint._system(v)[0], whitener)
-        return constraint._correct(moved, matmul(whitener, pseudo_inverse(whitened, v.dtype)))
+        return constraint._correct(
+            moved, matmul(whitener, floats.pseudo_inverse(whitened, v.dtype))
+        )
 
     def _extremes(self, like: PyTree) -> tuple[jax.Array, jax.Array]:
         """The least and the greatest eigenvalue of H."""
@@ -175,7 +177,7 @@ class Quadratic(BuiltinMirror):
     def squared_diameter(self, like: PyTree, constraint: sets.ConvexSet | None = None) -> jax.Array:
         self.check(constraint)
         bound = self._extremes(like)[1] * _half_squared_diameter(like, constraint)
-        section = section_of(constraint)
+        section = sets.section_of(constraint)
         if section is None or not (section.lowers and section.uppers):
             return bound
         lower, upper = section.bounds(like)

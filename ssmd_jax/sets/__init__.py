@@ -3,9 +3,9 @@
 A set covers a whole pytree as one vector. With `axis=` it applies to each slice of each leaf.
 """
 
-from ssmd_jax.sets._affine import Affine, matmul, pseudo_inverse
+from ssmd_jax.sets._affine import Affine
 from ssmd_jax.sets._balls import L1Ball, L2Ball
-from ssmd_jax.sets._base import ConvexSet, Custom, Set, check_constraint, describe, holds
+from ssmd_jax.sets._base import ConvexSet, Custom, Set, check_constraint, is_member, name_of
 from ssmd_jax.sets._boxes import (
     Box,
     BoxSection,
@@ -17,19 +17,17 @@ from ssmd_jax.sets._boxes import (
     Simplex,
 )
 from ssmd_jax.sets._intersection import Intersection
-from ssmd_jax.sets._iteration import Convergence, IterativeSet, solve_any
+from ssmd_jax.sets._iteration import Convergence, IterativeSet, project_and_report
 from ssmd_jax.sets._polyhedra import Polyhedron, Transport
-from ssmd_jax.sets._product import Product
-from ssmd_jax.sets._root import Probe, Threshold, find_root
+from ssmd_jax.sets._product import Product, map_parts, parts_of
 from ssmd_jax.sets._section import Section, section_of
 from ssmd_jax.sets._spectral import (
     NuclearBall,
     PSDCone,
     Spectraplex,
-    blocks,
-    from_blocks,
+    as_matrices,
+    from_matrices,
     map_eigenvalues,
-    symmetric,
 )
 from ssmd_jax.sets._threshold import project_simplex
 

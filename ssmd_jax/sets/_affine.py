@@ -5,36 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.sets._base import Set, relative
 from ssmd_jax.sets._polytope import Polytope
-
-
-def matmul(a: ArrayLike, b: ArrayLike) -> jax.Array:
-    return jnp.matmul(a, b, precision=floats.HIGHEST)
-
-
-def row_lengths(matrix: Any) -> Any:
-    """The Euclidean length of each row, and 1 for a row of zeros."""
-    squares = (matrix * matrix).sum(axis=1)
-    return (squares + (squares == 0).astype(squares.dtype)) ** 0.5
-
-
-def pseudo_inverse(matrix: Any, dtype: np.dtype) -> jax.Array:
-    """A right inverse that allows redundant rows and rows of very different scale.
-
-    A concrete matrix is inverted on the host, once per trace rather than once per step.
-    """
-    xp: Any = np if checks.is_readable(matrix) else jnp
-    matrix = xp.asarray(matrix, np.float64 if xp is np else dtype)
-    lengths = row_lengths(matrix)
-    cutoff = 4 * float(np.finfo(dtype).eps) * max(matrix.shape) ** 0.5
-    inverse = xp.linalg.pinv(matrix / lengths[:, None], cutoff)
-    return jnp.asarray(inverse / lengths[None, :], dtype)
 
 
 class LinearSystem(Set):
@@ -85,7 +61,7 @@ class Affine(LinearSystem):
         if not checks.is_readable(self.matrix, self.offset):
             return
         matrix = np.asarray(self.matrix, float)
-        lengths = row_lengths(matrix)
+        lengths = floats.row_lengths(matrix)
         matrix, offset = matrix / lengths[:, None], np.asarray(self.offset, float) / lengths
         miss = np.linalg.norm(matrix @ np.linalg.lstsq(matrix, offset)[0] - offset)
         if miss > 1e-5 * np.linalg.norm(offset):
@@ -98,11 +74,13 @@ class Affine(LinearSystem):
         matrix, offset = self._system(v)
         z = v.flat()
         for _ in range(2):  # The second pass removes the rounding error of a long first move.
-            z = z - matmul(inverse, matmul(matrix, z) - offset)
+            z = z - floats.matmul(inverse, floats.matmul(matrix, z) - offset)
         return v.unflat(z)
 
     def project(self, x: PyTree) -> PyTree:
-        return vector.transform(lambda v: self._correct(v, pseudo_inverse(self.matrix, v.dtype)), x)
+        return vector.transform(
+            lambda v: self._correct(v, floats.pseudo_inverse(self.matrix, v.dtype)), x
+        )
 
     def _polytope(self, x: PyTree) -> Polytope:
         return self._rows(x, equal=True)

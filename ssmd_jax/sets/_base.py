@@ -35,8 +35,8 @@ def check_constraint(constraint: object) -> None:
     checks.follows("constraint", constraint, "project", "sets.Simplex()")
 
 
-def describe(constraint: object) -> str:
-    """How an error message names a constraint."""
+def name_of(constraint: object) -> str:
+    """How an error message names a constraint or a mirror."""
     return "no constraint" if constraint is None else type(constraint).__name__
 
 
@@ -74,7 +74,7 @@ class Set(Value):
         the set's own `tolerance` if it iterates and was given a looser one.
         """
         tolerance = self._default_tolerance(x) if tolerance is None else tolerance
-        return (self._violation(x) <= tolerance) & holds(None, x, None)
+        return (self._violation(x) <= tolerance) & is_member(None, x, None)
 
     def _default_tolerance(self, x: PyTree) -> Number:
         return rounding_tolerance(x)
@@ -86,7 +86,7 @@ class Set(Value):
     def linear_minimizer(self, direction: PyTree) -> PyTree:
         """A point z of the set that minimises <direction, z>."""
         raise ValueError(
-            f"{describe(self)} has no linear minimiser in closed form. Use a box, a simplex, a "
+            f"{name_of(self)} has no linear minimiser in closed form. Use a box, a simplex, a "
             "ball or a spectraplex that contains the solution."
         )
 
@@ -95,7 +95,7 @@ class Set(Value):
         return jnp.asarray(jnp.inf, floats.work_dtype(like))
 
 
-def holds(constraint: ConvexSet | None, x: PyTree, tolerance: Number) -> jax.Array:
+def is_member(constraint: ConvexSet | None, x: PyTree, tolerance: Number) -> jax.Array:
     """Whether `x` is in the set. One of the user's keeps its own tolerance, and None is free."""
     if constraint is None:
         return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(x)]))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.sets._base import ConvexSet, Custom
-from ssmd_jax.sets._iteration import Convergence, IterativeSet, is_plain, solve_any
+from ssmd_jax.sets._iteration import Convergence, IterativeSet, is_plain, project_and_report
 
 _State = tuple[PyTree, list[PyTree]]
 """The point, and each set's correction."""
@@ -23,7 +23,7 @@ def _sweep(members: Sequence[ConvexSet], state: _State) -> tuple[_State, list[Py
     point, corrections, moves = state[0], [], []
     for member, correction in zip(members, state[1], strict=True):
         shifted = floats.add_scaled(point, 1, correction)
-        projected = floats.cast_like(solve_any(member, shifted)[0], point)
+        projected = floats.cast_like(project_and_report(member, shifted)[0], point)
         corrections.append(floats.add_scaled(shifted, -1, projected))
         moves.append(floats.add_scaled(projected, -1, point))
         point = projected

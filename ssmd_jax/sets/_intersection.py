@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from ssmd_jax._core import vector
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.sets._balls import L1Ball, L2Ball
-from ssmd_jax.sets._base import ConvexSet, Set, check_constraint, holds, polytope_of
+from ssmd_jax.sets._base import ConvexSet, Set, check_constraint, is_member, polytope_of
 from ssmd_jax.sets._boxes import NonNegative
 from ssmd_jax.sets._dykstra import dykstra
-from ssmd_jax.sets._iteration import Convergence, IterativeSet, solve_any
+from ssmd_jax.sets._iteration import Convergence, IterativeSet, project_and_report
 from ssmd_jax.sets._polyhedra import FlatSided
 from ssmd_jax.sets._polytope import Polytope, intersect
 from ssmd_jax.sets._section import Section, section_of
@@ -101,11 +101,11 @@ class Intersection(IterativeSet, init=False):
 
     def solve(self, x: PyTree) -> tuple[PyTree, Convergence]:
         members = self._merged()
-        return super().solve(x) if len(members) > 1 else solve_any(members[0], x)
+        return super().solve(x) if len(members) > 1 else project_and_report(members[0], x)
 
     def _solve(self, x: PyTree) -> tuple[PyTree, Convergence]:
         members = self._with_flat_sides_joined(x)
-        return solve_any(members[0], x) if len(members) == 1 else dykstra(self, members, x)
+        return project_and_report(members[0], x) if len(members) == 1 else dykstra(self, members, x)
 
     def _with_flat_sides_joined(self, x: PyTree) -> list[ConvexSet]:
         members = self._merged()
@@ -132,7 +132,7 @@ class Intersection(IterativeSet, init=False):
     def contains(self, x: PyTree, *, tolerance: Number = None) -> jax.Array:
         if tolerance is None and self.tolerance is not None:
             tolerance = self._default_tolerance(x)
-        return jnp.all(jnp.array([holds(member, x, tolerance) for member in self.sets]))
+        return jnp.all(jnp.array([is_member(member, x, tolerance) for member in self.sets]))
 
     def linear_minimizer(self, direction: PyTree) -> PyTree:
         members = self._merged()

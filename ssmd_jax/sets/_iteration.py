@@ -11,7 +11,7 @@ import numpy as np
 
 from ssmd_jax._core import checks, control, floats, vector
 from ssmd_jax._core.value import STATIC, Number, PyTree
-from ssmd_jax.sets._base import ConvexSet, Set, describe, rounding_tolerance
+from ssmd_jax.sets._base import ConvexSet, Set, name_of, rounding_tolerance
 
 
 class Convergence(NamedTuple):
@@ -67,12 +67,12 @@ class IterativeSet(Set):
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(floats.widen(x))):
             return point
         missed = (
-            f"{describe(self)} stopped at a residual of {float(convergence.residual):.2g} after "
+            f"{name_of(self)} stopped at a residual of {float(convergence.residual):.2g} after "
             f"{int(convergence.iterations)} iterations"
         )
         if np.isinf(convergence.residual):
             raise ValueError(
-                f"Empty set: the constraints of this {describe(self)} contradict each other. "
+                f"Empty set: the constraints of this {name_of(self)} contradict each other. "
                 "Remove or loosen one."
             )
         if not self.contains(point, tolerance=1e-3):
@@ -112,7 +112,7 @@ def _checked_solve(constraint: IterativeSet, x: PyTree) -> tuple[PyTree, Converg
 _compiled_solve = jax.jit(_checked_solve)
 
 
-def solve_any(constraint: ConvexSet | None, x: PyTree) -> tuple[PyTree, Convergence]:
+def project_and_report(constraint: ConvexSet | None, x: PyTree) -> tuple[PyTree, Convergence]:
     """The projection and its report, whether or not the set iterates. None is free."""
     if constraint is not None and hasattr(constraint, "solve"):
         return constraint.solve(x)

@@ -76,7 +76,7 @@ def row_products(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """matrix·vector. A sum is slower than a matrix product, but stays accurate on a long row."""
     if len(vector) > _LONG_ROW:
         return (matrix * vector[None, :]).sum(axis=1)
-    return jnp.matmul(matrix, vector, precision=floats.HIGHEST)
+    return floats.matmul(matrix, vector)
 
 
 def power_of_two(size: jax.Array) -> jax.Array:
@@ -100,7 +100,7 @@ def centred(polytope: Polytope) -> tuple[Polytope, jax.Array]:
     """
     polytope = scaled(polytope)[0]
     matrix, equal = jax.lax.stop_gradient(polytope.matrix), polytope.equal
-    gram = jnp.matmul(matrix, matrix.T, precision=floats.HIGHEST)
+    gram = floats.matmul(matrix, matrix.T)
     squares, rows = jnp.diagonal(gram), jnp.arange(len(matrix))
     shares = gram / jnp.where(squares > 0, squares, 1)[None, :]
     # An equality takes only from earlier ones, so that no two cancel each other.

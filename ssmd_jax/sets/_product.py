@@ -8,10 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssmd_jax._core import floats
+from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.sets._base import ConvexSet, Set, check_constraint, describe, holds, polytope_of
-from ssmd_jax.sets._iteration import Convergence, exact_convergence, solve_any
+from ssmd_jax.sets._base import (
+    ConvexSet,
+    Set,
+    check_constraint,
+    is_member,
+    name_of,
+    polytope_of,
+)
+from ssmd_jax.sets._iteration import Convergence, exact_convergence, project_and_report
 from ssmd_jax.sets._polytope import Polytope, side_by_side
 
 
@@ -86,7 +93,7 @@ class Product(Set):
     def solve(self, x: PyTree) -> tuple[PyTree, Convergence]:
         """The projection of `x`, and the worst that any part reports. It never warns or raises."""
         pairs, top = self._split(x)
-        solved = [solve_any(part, piece) for part, piece in pairs]
+        solved = [project_and_report(part, piece) for part, piece in pairs]
         dtype = floats.work_dtype(x)
         worst = exact_convergence(jnp.zeros((), dtype))
         for _, report in solved:
@@ -98,7 +105,7 @@ class Product(Set):
         return floats.cast_like(top.unflatten([point for point, _ in solved]), x), worst
 
     def contains(self, x: PyTree, *, tolerance: Number = None) -> jax.Array:
-        answers = [holds(part, piece, tolerance) for part, piece in self._split(x)[0]]
+        answers = [is_member(part, piece, tolerance) for part, piece in self._split(x)[0]]
         return functools.reduce(jnp.logical_and, answers, jnp.array(True))
 
     def _polytope(self, x: PyTree) -> Polytope | None:
@@ -112,7 +119,7 @@ class Product(Set):
                 return floats.cast_like(cost, cost)
             if part is None or not hasattr(part, "linear_minimizer"):
                 raise ValueError(
-                    f"A part of the Product has {describe(part)}, which has no linear minimiser. "
+                    f"A part of the Product has {name_of(part)}, which has no linear minimiser. "
                     "Give it a box, a simplex or a ball that contains the solution."
                 )
             return part.linear_minimizer(cost)
@@ -131,3 +138,26 @@ class Product(Set):
 
 def _is_void(tree: PyTree) -> bool:
     return not any(np.size(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def parts_of(constraint: ConvexSet | None) -> list[ConvexSet | None]:
+    """The sets that a `Product` is made of, however nested. Any other set is its own one part."""
+    if not isinstance(constraint, Product):
+        return [constraint]
+    parts = jax.tree.leaves(constraint.parts, lambda node: isinstance(node, ConvexSet))
+    return [inner for part in parts for inner in parts_of(part)]
+
+
+def map_parts(
+    function: Callable[..., PyTree], constraint: ConvexSet | None, x: PyTree, **data: PyTree
+) -> PyTree:
+    """Replace the subtree of `x` under each part by `function(part, subtree, *its data)`."""
+
+    def visit(part: ConvexSet | None, piece: PyTree, *rest: PyTree) -> PyTree:
+        if isinstance(part, Product):
+            return part._map(visit, piece, *rest)
+        return function(part, piece, *rest) if jax.tree.leaves(piece) else piece
+
+    structure = vector.structure(x)
+    spread = (structure.unflatten(vector.match(name, item, x)) for name, item in data.items())
+    return visit(constraint, x, *spread)

@@ -12,26 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core.floats import matmul
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.sets._affine import matmul
 from ssmd_jax.sets._balls import project_l1
-from ssmd_jax.sets._base import Set, describe, relative
+from ssmd_jax.sets._base import Set, name_of, relative
 from ssmd_jax.sets._threshold import project_simplex
 
 
-def blocks(owner: Any, x: PyTree, *, square: bool = True) -> list[jax.Array]:
+def as_matrices(owner: Any, x: PyTree, *, square: bool = True) -> list[jax.Array]:
     """The leaves of `x` as matrices of one working dtype."""
     for shape in map(np.shape, jax.tree.leaves(x)):
         if len(shape) != 2 or (square and shape[0] != shape[1]):
             raise ValueError(
-                f"{describe(owner)} needs {'square ' * square}matrices, got a leaf of shape "
+                f"{name_of(owner)} needs {'square ' * square}matrices, got a leaf of shape "
                 f"{shape}. Use optax.masked to choose the leaves, or jax.vmap for a stack."
             )
     return [jnp.asarray(leaf, floats.work_dtype(x)) for leaf in jax.tree.leaves(x)]
 
 
-def from_blocks(matrices: list[jax.Array], like: PyTree) -> PyTree:
+def from_matrices(matrices: list[jax.Array], like: PyTree) -> PyTree:
     return floats.cast_like(jax.tree.unflatten(jax.tree.structure(like), matrices), like)
 
 
@@ -39,12 +39,8 @@ def join(spectra: Any) -> Vector:
     return Vector(tuple(spectra), tuple(values.shape for values in spectra), None)
 
 
-def symmetric(matrix: jax.Array) -> jax.Array:
-    return matrix / 2 + matrix.T / 2
-
-
 def _compose(basis: jax.Array, values: jax.Array) -> jax.Array:
-    return symmetric(matmul(basis * values[None, :], basis.T))
+    return floats.symmetric_part(matmul(basis * values[None, :], basis.T))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -68,7 +64,10 @@ def _map_eigenvalues_jvp(function: Any, slope: Any, primals: Any, tangents: Any)
     """The Daleckii-Krein formula."""
     (matrices, number), (changes, dnumber) = primals, tangents
     spectra, bases = zip(*map(jnp.linalg.eigh, matrices), strict=True)
-    rotated = [matmul(u.T, matmul(symmetric(d), u)) for u, d in zip(bases, changes, strict=True)]
+    rotated = [
+        matmul(u.T, matmul(floats.symmetric_part(d), u))
+        for u, d in zip(bases, changes, strict=True)
+    ]
     dspectra = join([jnp.diagonal(change) for change in rotated])
     new, dnew = jax.jvp(function, (join(spectra), number), (dspectra, dnumber))
 
@@ -78,7 +77,7 @@ def _map_eigenvalues_jvp(function: Any, slope: Any, primals: Any, tangents: Any)
         secant = (new[:, None] - new[None, :]) / jnp.where(tied, 1, gaps)
         factor = jnp.where(tied, slope(new)[:, None], secant)
         inner = jnp.where(np.eye(len(old), dtype=bool), jnp.diag(dnew), factor * change)
-        return symmetric(matmul(basis, matmul(inner, basis.T)))
+        return floats.symmetric_part(matmul(basis, matmul(inner, basis.T)))
 
     results = list(map(_compose, bases, new.leaves))
     dresults = list(map(tangent, bases, rotated, spectra, new.leaves, dnew.leaves))
@@ -90,11 +89,11 @@ def _unclipped(new: jax.Array) -> jax.Array:
 
 
 def _project_eigenvalues(owner: Any, function: Any, x: PyTree, number: Number) -> PyTree:
-    matrices = blocks(owner, x)
+    matrices = as_matrices(owner, x)
     if not matrices:
         return x
     number = jnp.asarray(number, matrices[0].dtype)
-    return from_blocks(map_eigenvalues(function, _unclipped, matrices, number)[0], x)
+    return from_matrices(map_eigenvalues(function, _unclipped, matrices, number)[0], x)
 
 
 class PSDCone(Set):
@@ -162,14 +161,14 @@ class NuclearBall(Set):
         checks.nonnegative_scalar("radius", self.radius)
 
     def project(self, x: PyTree) -> PyTree:
-        matrices = blocks(self, x, square=False)
+        matrices = as_matrices(self, x, square=False)
         if not matrices:
             return x
         radius = jnp.asarray(self.radius, matrices[0].dtype)
-        return from_blocks(_project_nuclear(matrices, radius), x)
+        return from_matrices(_project_nuclear(matrices, radius), x)
 
     def _violation(self, x: PyTree) -> jax.Array:
-        spectra = [jnp.linalg.svdvals(matrix) for matrix in blocks(self, x, square=False)]
+        spectra = [jnp.linalg.svdvals(matrix) for matrix in as_matrices(self, x, square=False)]
         radius = jnp.asarray(self.radius, floats.work_dtype(x))
         return relative(vector.total(Vector.sum, spectra) - radius, radius)
 
@@ -178,8 +177,8 @@ class NuclearBall(Set):
             highest = (values < values.max()).select(0, values.map(jnp.ones_like))
             return highest * (-values.number("radius", self.radius) / highest.sum())
 
-        matrices = blocks(self, direction, square=False)
-        return from_blocks(_map_singular_values(cheapest, matrices), direction)
+        matrices = as_matrices(self, direction, square=False)
+        return from_matrices(_map_singular_values(cheapest, matrices), direction)
 
     def diameter(self, like: PyTree) -> jax.Array:
         return 2 * jnp.asarray(self.radius, floats.work_dtype(like))

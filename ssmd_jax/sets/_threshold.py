@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core import floats
+from ssmd_jax._core.roots import Probe, Threshold, find_root
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.sets._root import Probe, Threshold, find_root
 
 
 class Cut(NamedTuple):

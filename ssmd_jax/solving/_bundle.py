@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax import mirrors, sets
-from ssmd_jax.sets import matmul
+from ssmd_jax._core.floats import matmul
 from ssmd_jax.solving._cuts import Certifier, Cuts, capacity, join, rounding
 from ssmd_jax.solving._flat_problem import either
 from ssmd_jax.solving._geometry_choice import Metric, spectral_norm

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax import penalties
-from ssmd_jax.sets import Set, solve_any
+from ssmd_jax.sets import Set, project_and_report
 from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat
 from ssmd_jax.solving._geometry_choice import GeometryChoice
 
@@ -132,7 +132,7 @@ class Certifier(NamedTuple):
         curvature = jnp.where(mu > 0, mu, jnp.where(least_curvature > 0, least_curvature, 1))
         far = problem.unravel(centre - slope / curvature)
         if penalty is None:
-            point, report = solve_any(problem.constraint, far)
+            point, report = project_and_report(problem.constraint, far)
             z = jnp.where(report.converged, flat(point), jnp.nan)
         else:
             z = flat(penalty.prox(far, 1 / curvature, problem.constraint))

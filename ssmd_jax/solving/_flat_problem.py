@@ -9,8 +9,6 @@ from jax.flatten_util import ravel_pytree
 
 from ssmd_jax import penalties, sets
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.mirrors import parts_of
-from ssmd_jax.sets import IterativeSet, holds, solve_any
 
 Function = Callable[..., jax.Array]
 Tree = TypeVar("Tree")
@@ -112,10 +110,10 @@ class FlatProblem(NamedTuple):
 
     def project(self, x: jax.Array) -> jax.Array:
         """The nearest point of the set, or NaN if an iterative projection ends outside it."""
-        point, report = solve_any(self.constraint, self.unravel(x))
-        if not any(isinstance(part, IterativeSet) for part in parts_of(self.constraint)):
+        point, report = sets.project_and_report(self.constraint, self.unravel(x))
+        if not any(isinstance(part, sets.IterativeSet) for part in sets.parts_of(self.constraint)):
             return flat(point)
-        inside = report.converged | holds(self.constraint, point, None)
+        inside = report.converged | sets.is_member(self.constraint, point, None)
         return jnp.where(inside, flat(point), jnp.nan)
 
     def penalty_at(self, x: jax.Array) -> jax.Array:

@@ -13,8 +13,6 @@ from ssmd_jax import averaging, mirrors, penalties, sets, stepsizes
 from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.mirrors import has_diagonal_step, map_parts, parts_of
-from ssmd_jax.sets import IterativeSet, matmul, section_of
 from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat
 from ssmd_jax.transforms import ssmd
 
@@ -38,7 +36,11 @@ class Metric(NamedTuple):
         return cls(jnp.ones_like(like), jnp.ones_like(like))
 
     def whiten(self, gradient: jax.Array) -> jax.Array:
-        return matmul(gradient, self.factor) if self.factor.ndim == 2 else gradient * self.factor
+        return (
+            floats.matmul(gradient, self.factor)
+            if self.factor.ndim == 2
+            else gradient * self.factor
+        )
 
     def diagonal(self) -> "Metric":
         """The metric of single entries moving alone."""
@@ -50,7 +52,9 @@ class Metric(NamedTuple):
 
 def spectral_norm(matrix: jax.Array) -> jax.Array:
     def power(_: jax.Array, v: jax.Array) -> jax.Array:
-        return matmul(matmul(matrix, floats.safe_divide(v, jnp.linalg.norm(v))), matrix)
+        return floats.matmul(
+            floats.matmul(matrix, floats.safe_divide(v, jnp.linalg.norm(v))), matrix
+        )
 
     start = jnp.cos(jnp.arange(matrix.shape[1], dtype=matrix.dtype) ** 2)
     return jnp.sqrt(jnp.linalg.norm(jax.lax.fori_loop(0, 20, power, start)))
@@ -71,15 +75,15 @@ def _linear_mirror(move: Callable[[PyTree], PyTree]) -> mirrors.Mirror:
 
 def _diagonal_mirror(metric: PyTree, constraint: sets.ConvexSet | None) -> mirrors.Mirror:
     """The metric must be one number on each part that has no step in any other: see `pooled`."""
-    if all(map(has_diagonal_step, parts_of(constraint))):
+    if all(map(mirrors.has_diagonal_step, sets.parts_of(constraint))):
         return mirrors.Quadratic(metric, diagonal=True)
 
     def step(part: sets.ConvexSet | None, x: PyTree, update: PyTree, metric: PyTree) -> PyTree:
-        if has_diagonal_step(part):
+        if mirrors.has_diagonal_step(part):
             return mirrors.Quadratic(metric, diagonal=True).step(x, update, part)
         return mirrors.Euclidean().step(x, jax.tree.map(jnp.divide, update, metric), part)
 
-    mirror = _StepOnly(lambda x, u, _: map_parts(step, constraint, x, update=u, metric=metric))
+    mirror = _StepOnly(lambda x, u, _: sets.map_parts(step, constraint, x, update=u, metric=metric))
     return cast(mirrors.Mirror, mirror)
 
 
@@ -91,12 +95,14 @@ def _with_iteration_limit(constraint: sets.ConvexSet | None) -> sets.ConvexSet |
     """
 
     def limited(part: PyTree) -> PyTree:
-        if isinstance(part, IterativeSet):
+        if isinstance(part, sets.IterativeSet):
             part = copy.copy(part)
             object.__setattr__(part, "max_iterations", min(part.max_iterations, _MOST_ITERATIONS))
         return part
 
-    return jax.tree.map(limited, constraint, is_leaf=lambda part: isinstance(part, IterativeSet))
+    return jax.tree.map(
+        limited, constraint, is_leaf=lambda part: isinstance(part, sets.IterativeSet)
+    )
 
 
 def _is_affine(part: sets.ConvexSet | None) -> bool:
@@ -126,7 +132,7 @@ class GeometryChoice(NamedTuple):
         # The value of a penalty of the user's may have no usable gradient.
         built_in = isinstance(penalty, penalties.L1 | penalties.ElasticNet | penalties.GroupLasso)
         full = allow_full and mirror is None and (penalty is None or built_in)
-        full &= x.size <= _MOST_FOR_FULL and all(map(_is_affine, parts_of(problem.constraint)))
+        full &= x.size <= _MOST_FOR_FULL and all(map(_is_affine, sets.parts_of(problem.constraint)))
         if penalty is not None and not full:
             for candidate in (None, mirrors.Euclidean()) if mirror is None else (mirror,):
                 geometry = cls(problem, candidate, full=False, proximal=True)
@@ -138,12 +144,12 @@ class GeometryChoice(NamedTuple):
         """One number for each entry, averaged over each part that has no diagonal step."""
 
         def pool(part: sets.ConvexSet | None, piece: PyTree) -> PyTree:
-            if has_diagonal_step(part):
+            if mirrors.has_diagonal_step(part):
                 return piece
             mean = flat(piece).mean()
             return jax.tree.map(lambda leaf: jnp.full_like(leaf, mean), piece)
 
-        return flat(map_parts(pool, self.problem.constraint, self.problem.unravel(sizes)))
+        return flat(sets.map_parts(pool, self.problem.constraint, self.problem.unravel(sizes)))
 
     def tangent(self, metric: Metric, gradient: jax.Array) -> jax.Array:
         """The gradient less its part along the normals of fixed sums, which moves nothing."""
@@ -151,7 +157,7 @@ class GeometryChoice(NamedTuple):
         def along(part: sets.ConvexSet | None, g: PyTree, spread: PyTree) -> PyTree:
             if isinstance(part, sets.Intersection):
                 return functools.reduce(lambda g, member: along(member, g, spread), part.sets, g)
-            section = section_of(part)
+            section = sets.section_of(part)
             if section is None or section.total is None or not section.exact:
                 return g
             normal = 1 if section.weights is None else section.weights
@@ -165,7 +171,7 @@ class GeometryChoice(NamedTuple):
             return gradient
         constraint, unravel = self.problem.constraint, self.problem.unravel
         spread = unravel(metric.factor**2)
-        return flat(map_parts(along, constraint, unravel(gradient), spread=spread))
+        return flat(sets.map_parts(along, constraint, unravel(gradient), spread=spread))
 
     def optimizer(
         self, metric: Metric, x: jax.Array
@@ -192,7 +198,7 @@ class GeometryChoice(NamedTuple):
         )
 
     def _full_move(self, metric: Metric, update: PyTree) -> PyTree:
-        return self.problem.unravel(matmul(metric.factor, metric.whiten(flat(update))))
+        return self.problem.unravel(floats.matmul(metric.factor, metric.whiten(flat(update))))
 
     def step(
         self, metric: Metric, x: jax.Array, gradient: jax.Array, stepsize: Number

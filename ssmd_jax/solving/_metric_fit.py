@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax import mirrors
-from ssmd_jax.sets import matmul
+from ssmd_jax._core.floats import matmul
 from ssmd_jax.solving._flat_problem import either, flat
 from ssmd_jax.solving._geometry_choice import GeometryChoice, Metric
 from ssmd_jax.solving._stage import Anchor, StepsizeRun

@@ -7,8 +7,6 @@ import optax
 
 from ssmd_jax import sets
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.mirrors import map_parts, parts_of
-from ssmd_jax.sets import check_constraint, describe, section_of
 from ssmd_jax.transforms._geometry import Geometry
 from ssmd_jax.transforms._link import link
 from ssmd_jax.transforms._metric import Metered, MetricFunction, metric_of
@@ -33,7 +31,7 @@ class ConstrainState(NamedTuple):
 
 def is_box(constraint: sets.ConvexSet | None) -> bool:
     """Whether the set bounds each entry by itself, so that no diagonal metric matters."""
-    sections = map(section_of, parts_of(constraint))
+    sections = map(sets.section_of, sets.parts_of(constraint))
     return all(section is not None and section.total is None for section in sections)
 
 
@@ -44,12 +42,13 @@ def check_none_frozen(constraint: sets.ConvexSet | None, params: PyTree, moved: 
         shared = not is_box(part) and getattr(part, "axis", None) is None
         if shared and len(set(jax.tree.leaves(moved))) > 1:
             raise ValueError(
-                f"The optimizer freezes some of the leaves that {describe(part)} covers. Keep them "
-                "out of the set: give them None in a sets.Product, or put optax.partition outside."
+                f"The optimizer freezes some of the leaves that {sets.name_of(part)} covers. "
+                "Keep them out of the set: give them None in a sets.Product, or put "
+                "optax.partition outside."
             )
         return piece
 
-    map_parts(check, constraint, params, moved=moved)
+    sets.map_parts(check, constraint, params, moved=moved)
 
 
 def constrain(
@@ -92,7 +91,7 @@ def constrain(
     [1. 0. 0.]
     """
     metered = Metered.checked("optimizer", optimizer, metric)
-    check_constraint(constraint)
+    sets.check_constraint(constraint)
     geometry = Geometry.checked(None, constraint)
     coupled = not is_box(constraint)
 

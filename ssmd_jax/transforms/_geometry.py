@@ -11,15 +11,7 @@ from ssmd_jax import mirrors, sets
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.mirrors import (
-    DualMirror,
-    has_diagonal_step,
-    least_positive,
-    map_parts,
-    project_in_metric,
-)
 from ssmd_jax.penalties import Penalty
-from ssmd_jax.sets import check_constraint
 from ssmd_jax.transforms import _rounding
 
 _BOXES = sets.Box, sets.NonNegative, sets.LinfBall
@@ -60,7 +52,7 @@ class Geometry(NamedTuple):
         mirror = mirrors.Euclidean() if mirror is None else mirror
         checks.follows("mirror", mirror, "step", "mirrors.Entropy()")
         if constraint is not None:
-            check_constraint(constraint)
+            sets.check_constraint(constraint)
         if hasattr(mirror, "check"):
             mirror.check(constraint)
         return cls(mirror, constraint)
@@ -95,7 +87,7 @@ class Geometry(NamedTuple):
         if isinstance(self.mirror, mirrors.Entropy):  # Entries must stay above zero.
             for index, leaf in enumerate(jax.tree.leaves(params)):
                 (lower, upper), dtype = bounds[index], floats.work_dtype(leaf)
-                least = least_positive(floats.float_dtype(leaf))
+                least = floats.least_positive(floats.float_dtype(leaf))
                 floor = jnp.where(self.mirror.smoothing == 0, least, 0).astype(dtype)
                 floor = floor if upper is None else jnp.minimum(floor, upper)
                 bounds[index] = floor if lower is None else jnp.maximum(floor, lower), upper
@@ -104,7 +96,7 @@ class Geometry(NamedTuple):
 
     def dual(self, x: PyTree) -> PyTree:
         """∇w(x) if the mirror needs it kept, else None."""
-        return self.mirror.gradient(x) if isinstance(self.mirror, DualMirror) else None
+        return self.mirror.gradient(x) if isinstance(self.mirror, mirrors.DualMirror) else None
 
     def no_misses(self) -> jax.Array | None:
         """The counter of missed tolerances, if the set iterates."""
@@ -117,7 +109,7 @@ class Geometry(NamedTuple):
         wide, converged, solve = floats.widen(x), None, getattr(self.constraint, "solve", None)
         if not jax.tree.leaves(x):
             return wide, dual, missed
-        if isinstance(self.mirror, DualMirror):
+        if isinstance(self.mirror, mirrors.DualMirror):
             moved = floats.add_scaled(dual, 1, move)
             point, dual, converged = self.mirror._from_dual(moved, self.constraint)
         elif isinstance(self.mirror, mirrors.Euclidean) and solve is not None:
@@ -146,9 +138,9 @@ class Geometry(NamedTuple):
             if isinstance(part, sets.Affine):
                 floor = vector.largest(Vector.max, h) / _AFFINE_CONDITION
                 floored = jax.tree.map(lambda leaf: jnp.maximum(leaf, floor.astype(leaf.dtype)), h)
-                return project_in_metric(part, _moved_in(x, move, h, floored), floored)
-            if part is None or has_diagonal_step(part):
-                return project_in_metric(part, floats.add_scaled(x, 1, move), h)
+                return mirrors.project_in_metric(part, _moved_in(x, move, h, floored), floored)
+            if part is None or mirrors.has_diagonal_step(part):
+                return mirrors.project_in_metric(part, floats.add_scaled(x, 1, move), h)
             moved = _moved_in(x, move, h, _typical(x, h))
             if not hasattr(part, "solve"):
                 return part.project(moved)
@@ -156,7 +148,7 @@ class Geometry(NamedTuple):
             reports.append(convergence.converged)
             return point
 
-        point = map_parts(nearest, self.constraint, floats.widen(x), move=move, metric=metric)
+        point = sets.map_parts(nearest, self.constraint, floats.widen(x), move=move, metric=metric)
         return point, _count(missed, functools.reduce(jnp.logical_and, reports, jnp.array(True)))
 
     def proximal_step(

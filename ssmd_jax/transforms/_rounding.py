@@ -11,8 +11,6 @@ import numpy as np
 from ssmd_jax import sets
 from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.mirrors import map_parts
-from ssmd_jax.sets import section_of
 
 Bound: TypeAlias = jax.Array | float | None
 Bounds: TypeAlias = list[tuple[Bound, Bound]]
@@ -93,7 +91,7 @@ def _bounds_of_part(part: sets.ConvexSet | None, x: PyTree) -> Bounds:
     leaves = jax.tree.leaves(x)
     if isinstance(part, sets.Intersection):
         return functools.reduce(_tighter, (bounds_of(member, x) for member in part.sets))
-    section = section_of(part)
+    section = sets.section_of(part)
     lower, upper = (None, None) if section is None else section.bounds(x)
 
     def per_leaf(name: str, bound: PyTree) -> list[Bound]:
@@ -118,7 +116,7 @@ def bounds_of(constraint: sets.ConvexSet | None, x: PyTree) -> Bounds:
         found.extend(_bounds_of_part(part, piece))
         return piece
 
-    map_parts(collect, constraint, x)
+    sets.map_parts(collect, constraint, x)
     return found
 
 

@@ -10,7 +10,6 @@ from ssmd_jax import mirrors, sets, stepsizes
 from ssmd_jax._core import floats
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.penalties import Penalty
-from ssmd_jax.sets import check_constraint
 from ssmd_jax.transforms._geometry import Geometry
 from ssmd_jax.transforms._link import link
 
@@ -93,7 +92,7 @@ def project(constraint: sets.ConvexSet) -> optax.GradientTransformationExtraArgs
     >>> optax.apply_updates(x, updates).tolist()
     [0.0, 4.0]
     """
-    check_constraint(constraint)
+    sets.check_constraint(constraint)
     return mirror_step(None, constraint)
 
 

@@ -1,4 +1,4 @@
-"""The root of a decreasing function of one threshold, by a safeguarded Newton iteration."""
+"""Roots of decreasing functions of one number, by Newton iterations."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core import control, floats
+from ssmd_jax._core.vector import Vector
 
 _PURE_NEWTON_PASSES = 20
+_MOST_SECULAR_PASSES = 100
 
 
 class Threshold(NamedTuple):
@@ -91,3 +93,42 @@ def find_root(
         _RootSearch(start, far, far, zero, far, zero > 0, jnp.zeros((), jnp.int32)),
     )
     return search.at, search.error <= eps**0.5
+
+
+@jax.jit
+def secular_root(p: Vector, q: Vector) -> jax.Array:
+    """The least t ≥ 0 with ‖p/(q + t)‖₂ ≤ 1, for q ≥ 0. There is one t for each slice.
+
+    The reciprocal of that norm is concave in t, so Newton's method on it climbs to the root without
+    passing it (Moré and Sorensen, 1983). From the start on no ratio exceeds 1, so none overflows.
+    """
+    eps = float(jnp.finfo(p.dtype).eps)
+
+    def squares(p: Vector, q: Vector, t: jax.Array) -> Vector:
+        return p.map(floats.safe_divide, q + t).map(jnp.square)
+
+    fixed_p, fixed_q = jax.lax.stop_gradient((p, q))
+
+    def climb(t: jax.Array) -> jax.Array:
+        terms = squares(fixed_p, fixed_q, t)
+        total, slope = terms.sum(), terms.map(floats.safe_divide, fixed_q + t).sum()
+        excess = jnp.sqrt(total) - 1
+        return jnp.where(excess <= 2 * eps, t, t + excess * floats.safe_divide(total, slope))
+
+    start = jnp.maximum((abs(fixed_p) - fixed_q).max(), 0)
+    _, root, _ = control.while_loop(
+        lambda loop: (loop[1] > loop[0]).any() & (loop[2] < _MOST_SECULAR_PASSES),
+        lambda loop: (loop[1], climb(loop[1]), loop[2] + 1),
+        (-1 - start, start, jnp.zeros((), jnp.int32)),
+    )
+    return with_derivative(lambda t: squares(p, q, t).sum() - 1, root)
+
+
+def with_derivative(function: Callable[[jax.Array], jax.Array], root: jax.Array) -> jax.Array:
+    """A known root ≥ 0 of `function`, differentiated implicitly. A root of 0 stays at 0."""
+    return jax.lax.custom_root(
+        lambda t: jnp.where(root > 0, function(t), t),
+        root,
+        lambda _, known: known,
+        lambda slope, change: change / slope(jnp.ones_like(change)),
+    )
