@@ -1,7 +1,7 @@
 """What all four estimators share: their parameters, one fit, and the model that it leaves."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -40,6 +40,12 @@ class LinearModel(BaseEstimator):
     _classifies: ClassVar[bool]
     coef_: Any  # an array, or a sparse matrix after `sparsify`
     intercept_: np.ndarray
+
+    def _store_parameters(self, arguments: Mapping[str, object]) -> None:
+        """Keep the `locals()` of `__init__`, whose signature scikit-learn needs written out."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
 
     def _named_loss(self) -> Loss:
         """The loss whose name is `self.loss`."""

@@ -146,20 +146,7 @@ class SSMDClassifier(_Classifier, SingleAlpha):
         finish: bool = True,
         backend: Backend = "auto",
     ) -> None:
-        self.alpha = alpha
-        self.loss = loss
-        self.l1_ratio = l1_ratio
-        self.bounds = bounds
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
-        self.batch_size = batch_size
-        self.class_weight = class_weight
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.verbose = verbose
-        self.finish = finish
-        self.backend = backend
+        self._store_parameters(locals())
 
     def _warm_model(self, targets: Targets) -> Model:
         last, now = self.classes_.tolist(), _labels(targets).tolist()
@@ -251,18 +238,4 @@ class SSMDClassifierCV(AlphaSearch, _Classifier):
         finish: bool = True,
         backend: Backend = "auto",
     ) -> None:
-        self.alphas = alphas
-        self.cv = cv
-        self.scoring = scoring
-        self.loss = loss
-        self.l1_ratio = l1_ratio
-        self.bounds = bounds
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
-        self.batch_size = batch_size
-        self.class_weight = class_weight
-        self.random_state = random_state
-        self.verbose = verbose
-        self.finish = finish
-        self.backend = backend
+        self._store_parameters(locals())

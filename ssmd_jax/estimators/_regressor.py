@@ -93,21 +93,7 @@ class SSMDRegressor(_Regressor, SingleAlpha):
         finish: bool = True,
         backend: Backend = "auto",
     ) -> None:
-        self.alpha = alpha
-        self.loss = loss
-        self.epsilon = epsilon
-        self.quantile = quantile
-        self.l1_ratio = l1_ratio
-        self.bounds = bounds
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
-        self.batch_size = batch_size
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.verbose = verbose
-        self.finish = finish
-        self.backend = backend
+        self._store_parameters(locals())
 
     def partial_fit(self, X: Matrix, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Take one epoch on a chunk of a stream.
@@ -159,19 +145,4 @@ class SSMDRegressorCV(AlphaSearch, _Regressor):
         finish: bool = True,
         backend: Backend = "auto",
     ) -> None:
-        self.alphas = alphas
-        self.cv = cv
-        self.scoring = scoring
-        self.loss = loss
-        self.epsilon = epsilon
-        self.quantile = quantile
-        self.l1_ratio = l1_ratio
-        self.bounds = bounds
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
-        self.batch_size = batch_size
-        self.random_state = random_state
-        self.verbose = verbose
-        self.finish = finish
-        self.backend = backend
+        self._store_parameters(locals())
