@@ -253,8 +253,7 @@ def lower_bound(state: PyTree, constraint: ConvexSet | None = None) -> jax.Array
     With exact subgradients of a convex loss it is rigorous, up to rounding. With noisy ones it
     holds only in expectation: use `lower_bound_interval`. Before the first step it is −inf.
     """
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, LowerModelState))
-    found = [node for node in nodes if isinstance(node, LowerModelState)]
+    found = vector.find_nodes(state, LowerModelState)
     if len(found) != 1:
         raise ValueError(
             f"The state must hold one lower model, and holds {len(found)}. Start the chain with "

@@ -23,6 +23,12 @@ def is_readable(*trees: PyTree) -> bool:
     )
 
 
+def is_numeric(tree: PyTree) -> bool:
+    """Whether it can be an argument of `jit`. A user's set or mirror need not be a pytree."""
+    kinds = int | float | np.generic | np.ndarray | jax.Array
+    return all(isinstance(leaf, kinds) for leaf in jax.tree.leaves(tree))
+
+
 def require(name: str, value: PyTree, rule: str, holds: Callable[[np.ndarray], Any]) -> None:
     """Raise unless `holds` is true of every concrete entry of `value`."""
     if value is None:

@@ -8,7 +8,7 @@ import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import field
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from ssmd_jax._core import floats
 from ssmd_jax._core.value import STATIC, Number, PyTree, Value
 
 Axis: TypeAlias = int | None
+Node = TypeVar("Node")
 
 _FEW_LEAVES = 8
 _SMALL_LEAF = 2**14
@@ -193,6 +194,12 @@ def _check_broadcast(name: str, shape: tuple[int, ...], target: tuple[int, ...])
 def structure(tree: PyTree) -> Any:
     """`jax.tree.structure`, whose return type a type checker cannot see into."""
     return jax.tree.structure(tree)
+
+
+def find_nodes(tree: PyTree, kind: type[Node]) -> list[Node]:
+    """The outermost subtrees that are instances of `kind`."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
 
 
 def match(name: str, data: PyTree, x: PyTree) -> list[Any]:

@@ -1,22 +1,15 @@
 """The labels of a file: which are the same class, and whether they are classes at all."""
 
-import re
-from decimal import Decimal
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ssmd_jax.datasets import Examples
+from ssmd_jax.datasets import Examples, label_value
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
 _FEW_CLASSES = 10  # Up to this many labels are never suspected of being measurements.
-
-
-def value_of(label: str) -> float:
-    """The number by which labels are compared. A whole one is exact at any size."""
-    return int(Decimal(label)) if re.fullmatch(r"[+-]?[0-9]+(\.0*)?", label) else float(label)
 
 
 def classes_of(examples: Examples) -> tuple[list[str], np.ndarray]:
@@ -26,7 +19,9 @@ def classes_of(examples: Examples) -> tuple[list[str], np.ndarray]:
     for value in values.tolist():
         label = examples.spellings[float(value)]
         # Large integers that round to one float64 share its entry.
-        labels.append(str(value) if isinstance(value, int) and value_of(label) != value else label)
+        labels.append(
+            str(value) if isinstance(value, int) and label_value(label) != value else label
+        )
     return labels, codes
 
 

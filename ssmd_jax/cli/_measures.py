@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ssmd_jax.cli._classes import classes_of, value_of
+from ssmd_jax.cli._classes import classes_of
 from ssmd_jax.cli._model_file import SavedModel, used_columns
 from ssmd_jax.cli._output import tell
-from ssmd_jax.datasets import Examples
+from ssmd_jax.datasets import Examples, label_value
 
 Measures = dict[str, float | None]
 
@@ -21,9 +21,9 @@ def measure(
         errors = np.abs(predicted - examples.y)
         rmse = np.hypot.reduce(errors) / len(errors) ** 0.5
         return {"mae": float(errors.mean()), "rmse": float(rmse)}
-    known = {value_of(label): position for position, label in enumerate(model.labels)}
+    known = {label_value(label): position for position, label in enumerate(model.labels)}
     labels, codes = classes_of(examples)
-    truth = np.array([known.get(value_of(label), -1) for label in labels])[codes]
+    truth = np.array([known.get(label_value(label), -1) for label in labels])[codes]
     return {"accuracy": float(np.mean(predicted == truth))}
 
 
@@ -43,8 +43,10 @@ def note_unseen(model: SavedModel, examples: Examples, path: str) -> None:
     if features:
         tell(f"note: {path}: ignoring features not seen in training: {_list(features)}")
     if model.labels and examples.spellings:
-        known = set(map(value_of, model.labels))
-        if labels := [label for label in classes_of(examples)[0] if value_of(label) not in known]:
+        known = set(map(label_value, model.labels))
+        if labels := [
+            label for label in classes_of(examples)[0] if label_value(label) not in known
+        ]:
             tell(
                 f"note: {path}: labels not seen in training count as errors: {_list(labels)}. The "
                 f"model has {_list(model.labels)}."

@@ -1,5 +1,6 @@
 """Data files. Needs the `sklearn` extra."""
 
+from ssmd_jax.datasets._large_labels import label_value
 from ssmd_jax.datasets._libsvm import Examples, holds_examples, load_libsvm, read
 from ssmd_jax.datasets._syntax import MAX_INDEX, is_number
 

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import optax
+from optax import LookaheadState
 
 from ssmd_jax._core import floats
 from ssmd_jax._core.value import PyTree
+from ssmd_jax._core.vector import find_nodes
 
 
 class WithSlowParams(NamedTuple):
@@ -17,21 +18,16 @@ class WithSlowParams(NamedTuple):
     slow: PyTree
 
 
-def _looks_ahead(state: PyTree) -> bool:
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, optax.LookaheadState))
-    return any(isinstance(node, optax.LookaheadState) for node in nodes)
-
-
 def completed_state(state: PyTree, params: PyTree) -> PyTree:
     """A new optimizer state, with the slow params if lookahead needs them and `params` has none."""
-    if isinstance(params, optax.LookaheadParams) or not _looks_ahead(state):
+    if isinstance(params, optax.LookaheadParams) or not find_nodes(state, LookaheadState):
         return state
     return WithSlowParams(state, floats.fresh(params))
 
 
 def fast_params(params: PyTree, state: PyTree) -> PyTree:
     """The params at which the loss is taken."""
-    paired = isinstance(params, optax.LookaheadParams) and _looks_ahead(state)
+    paired = isinstance(params, optax.LookaheadParams) and find_nodes(state, LookaheadState)
     return params.fast if paired else params
 
 

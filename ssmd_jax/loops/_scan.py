@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from ssmd_jax._core import control, floats
+from ssmd_jax._core import control, floats, vector
+from ssmd_jax._core.progress_bar import ProgressBar
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.loops._fixed_leaves import Fixed
 from ssmd_jax.loops._lookahead import advance, fast_params
-from ssmd_jax.loops._progress import step_reporter
-from ssmd_jax.transforms import averaged_params, find_averages
+from ssmd_jax.transforms import AverageState, averaged_params
+
+_REPORTS = 100  # to the progress bar in one run, since each is a call back to the host
 
 
 class LoopState(NamedTuple):
@@ -68,7 +70,17 @@ class Inputs(NamedTuple):
 
 
 def _answer(params: PyTree, state: LoopState) -> PyTree:
-    return averaged_params(state, params) if find_averages(state) else params
+    return averaged_params(state, params) if vector.find_nodes(state, AverageState) else params
+
+
+def _report(bar: ProgressBar, done: jax.Array, num_steps: int, enabled: bool | jax.Array) -> None:
+    def show(done: jax.Array) -> None:
+        bar.show(done, num_steps)
+        if int(done) == num_steps:
+            bar.close()
+
+    due = (done == 1) | (done % max(1, num_steps // _REPORTS) == 0) | (done == num_steps)
+    jax.lax.cond(due & enabled, lambda: jax.debug.callback(show, done), lambda: None)
 
 
 def run(
@@ -82,7 +94,7 @@ def run(
 ) -> Result:
     """Take `plan.num_steps` steps. `reports` lets one device of many own the progress bar."""
     loss, update, record = functions
-    report = step_reporter(plan.num_steps, reports) if plan.progress else None
+    bar = ProgressBar() if plan.progress else None
 
     def advance_once(carry: _Carry) -> _Carry:
         params, state, done = carry
@@ -97,8 +109,8 @@ def run(
         grads = fast_params(grads, state.optimizer)
         extras = {"value": value, "grad": grads, "value_fn": objective} if plan.extra_args else {}
         params, inner = advance(update, grads, state.optimizer, params, extras)
-        if report is not None:
-            report(done + 1)
+        if bar is not None:
+            _report(bar, done + 1, plan.num_steps, reports)
         return params, LoopState(state.step + 1, inner), done + 1
 
     def take(carry: _Carry, steps: int) -> _Carry:

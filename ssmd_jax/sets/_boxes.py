@@ -26,13 +26,6 @@ def _check_bounds(lower: PyTree, upper: PyTree) -> None:
         check_order(np.asarray(low, float), np.asarray(high, float))
 
 
-def _check_normal(normal: PyTree, offset: Number) -> None:
-    checks.finite("normal", normal)
-    checks.finite("offset", offset)
-    if checks.is_readable(normal) and not any(np.any(leaf) for leaf in jax.tree.leaves(normal)):
-        raise ValueError("normal must have an entry that is not zero, got only zeros.")
-
-
 class Box(SectionSet):
     """{x: lower ≤ x ≤ upper}. A bound is a scalar, an array or a pytree, and may be infinite.
 
@@ -124,29 +117,27 @@ class BoxSection(SectionSet):
         return Section((self.lower,), (self.upper,), self.weights, self.total, True, self.axis)
 
 
-class Halfspace(SectionSet):
-    """{x: <normal, x> ≤ offset}."""
-
+class _OneRow(SectionSet):
     normal: PyTree
     offset: Number
     axis: Axis = field(default=None, kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        _check_normal(self.normal, self.offset)
+        checks.finite("normal", self.normal)
+        checks.finite("offset", self.offset)
+        if checks.is_readable(self.normal) and not any(map(np.any, jax.tree.leaves(self.normal))):
+            raise ValueError("normal must have an entry that is not zero, got only zeros.")
+
+
+class Halfspace(_OneRow):
+    """{x: <normal, x> ≤ offset}."""
 
     def _section(self) -> Section:
         return Section(weights=self.normal, total=self.offset, exact=False, axis=self.axis)
 
 
-class Hyperplane(SectionSet):
+class Hyperplane(_OneRow):
     """{x: <normal, x> = offset}."""
-
-    normal: PyTree
-    offset: Number
-    axis: Axis = field(default=None, kw_only=True, metadata=STATIC)
-
-    def __post_init__(self) -> None:
-        _check_normal(self.normal, self.offset)
 
     def _section(self) -> Section:
         return Section(weights=self.normal, total=self.offset, axis=self.axis)

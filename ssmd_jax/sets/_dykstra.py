@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 
-from ssmd_jax._core import floats, vector
+from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.sets._base import ConvexSet, Custom
-from ssmd_jax.sets._iteration import Convergence, IterativeSet, is_plain, project_and_report
+from ssmd_jax.sets._iteration import Convergence, IterativeSet, project_and_report
 
 _State = tuple[PyTree, list[PyTree]]
 """The point, and each set's correction."""
@@ -93,7 +93,7 @@ def _run_jvp(primals: tuple[IterativeSet, Sequence[ConvexSet], PyTree], tangents
 def _may_hide_tracers(owner: IterativeSet) -> bool:
     """Whether it holds a function or an object of the user's, whose numbers are not leaves."""
     nodes = jax.tree.leaves(owner, is_leaf=lambda node: isinstance(node, Custom))
-    return not is_plain(nodes)
+    return not checks.is_numeric(nodes)
 
 
 def dykstra(

@@ -57,7 +57,7 @@ class IterativeSet(Set):
         """The projection of `x` and how it ended. It never warns or raises on a miss."""
         if not any(map(np.size, jax.tree.leaves(x))):
             return x, exact_convergence(x)
-        return (_compiled_solve if is_plain(self) else _checked_solve)(self, x)
+        return (_compiled_solve if checks.is_numeric(self) else _checked_solve)(self, x)
 
     def project(self, x: PyTree) -> PyTree:
         """The projection of `x`. Outside `jit`, a missed tolerance warns or raises."""
@@ -94,12 +94,6 @@ class IterativeSet(Set):
             (start, jnp.asarray(jnp.inf, dtype), jnp.zeros((), jnp.int32)),
         )
         return state, Convergence(residual <= tolerance, residual, iterations)
-
-
-def is_plain(tree: PyTree) -> bool:
-    """Whether it can be an argument of `jit`. A set of the user's need not be a pytree."""
-    numbers = int | float | np.generic | np.ndarray | jax.Array
-    return all(isinstance(leaf, numbers) for leaf in jax.tree.leaves(tree))
 
 
 def _checked_solve(constraint: IterativeSet, x: PyTree) -> tuple[PyTree, Convergence]:

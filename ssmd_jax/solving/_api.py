@@ -1,7 +1,6 @@
 """`solve`: check the arguments, start the compiled search, and say how it ended."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from ssmd_jax import mirrors, penalties, sets
 from ssmd_jax._core import checks, floats
 from ssmd_jax._core.compiling import compiled
-from ssmd_jax._core.extras import import_extra
+from ssmd_jax._core.progress_bar import ProgressBar
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.solving._cuts import Certifier
 from ssmd_jax.solving._finish import finish
@@ -50,10 +49,6 @@ class _Diagnostics(NamedTuple):
     refuted: jax.Array
 
 
-def _is_number(leaf: Any) -> bool:
-    return isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array)
-
-
 def _check_outputs(problem: FlatProblem, x: jax.Array, key: jax.Array) -> None:
     arguments = problem.unravel(x), key, *problem.args
     value = jax.eval_shape(lambda: problem.loss(*arguments))
@@ -82,27 +77,6 @@ def _check_outputs(problem: FlatProblem, x: jax.Array, key: jax.Array) -> None:
                 f"inequalities returns {whole} entries on all rows and {batch} on a batch. Return "
                 "means over the rows, or leave out batch_size."
             )
-
-
-def _reporter(max_steps: jax.Array) -> tuple[Callable[..., None], Callable[..., None]]:
-    """Functions that move a progress bar and close it. Each run of the compiled code opens one."""
-    tqdm = import_extra("tqdm.auto", "progress").tqdm
-    bars: list[Any] = []
-
-    def show(total: jax.Array, done: jax.Array, value: jax.Array, gap: jax.Array) -> None:
-        if not bars:
-            bars.append(tqdm(total=int(total), unit="step"))
-        bars[0].set_postfix_str(f"value {float(value):.6g}, gap {float(gap):.2g}", refresh=False)
-        bars[0].update(int(done) - bars[0].n)
-
-    def close(_: jax.Array) -> None:
-        while bars:
-            bars.pop().close()
-
-    return (
-        lambda *state: jax.debug.callback(show, max_steps, *state),
-        lambda after: jax.debug.callback(close, after),
-    )
 
 
 def _search(
@@ -149,10 +123,7 @@ def _search(
     )
     start = solver.start(interior, start_key)
     start = start._replace(status=jnp.where(used_key, DIVERGED, start.status))
-    report, close = _reporter(goal.max_steps) if settings.progress else (None, None)
-    end = solver.run(start, stages_key, report)
-    if close is not None:
-        close(end.progress.num_steps)
+    end = solver.run(start, stages_key, ProgressBar() if settings.progress else None)
     infeasible = (end.anchor.levels > jnp.maximum(goal.tol, 1e-2) * end.sizes).any()
     diagnostics = _Diagnostics(
         jnp.isfinite(x).all(), start.value, start.anchor.levels, used_key, infeasible, end.refuted
@@ -317,7 +288,7 @@ def solve(
 
     # A set, mirror or penalty of the user's need not be a pytree. It then counts as a function.
     leaves, parts = jax.tree.flatten((constraint, mirror, penalty))
-    objects = [leaf for leaf in leaves if not _is_number(leaf)]
+    objects = [leaf for leaf in leaves if not checks.is_numeric(leaf)]
     settings = _SearchShape(
         _checked_batch_size(batch_size, tuple(args)),
         checks.flag("exact", exact),
@@ -330,7 +301,7 @@ def solve(
         params,
         key,
         tuple(args),
-        [leaf if _is_number(leaf) else None for leaf in leaves],
+        [leaf if checks.is_numeric(leaf) else None for leaf in leaves],
         Goal(tol, atol, max_steps),
         strong_convexity,
     )

@@ -3,6 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import NamedTuple, cast
 
 import jax
@@ -60,17 +61,14 @@ def spectral_norm(matrix: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.linalg.norm(jax.lax.fori_loop(0, 20, power, start)))
 
 
-class _StepOnly:
+def _step_only(step: Callable[[PyTree, PyTree, sets.ConvexSet | None], PyTree]) -> mirrors.Mirror:
     """A mirror of which `ssmd` needs nothing but the step."""
-
-    def __init__(self, step: Callable[[PyTree, PyTree, sets.ConvexSet | None], PyTree]) -> None:
-        self.step = step
+    return cast(mirrors.Mirror, SimpleNamespace(step=step))
 
 
 def _linear_mirror(move: Callable[[PyTree], PyTree]) -> mirrors.Mirror:
     """A quadratic mirror on an affine set, where the move is a linear function of the update."""
-    mirror = _StepOnly(lambda x, update, _: floats.add_scaled(x, 1, move(update)))
-    return cast(mirrors.Mirror, mirror)
+    return _step_only(lambda x, update, _: floats.add_scaled(x, 1, move(update)))
 
 
 def _diagonal_mirror(metric: PyTree, constraint: sets.ConvexSet | None) -> mirrors.Mirror:
@@ -83,8 +81,7 @@ def _diagonal_mirror(metric: PyTree, constraint: sets.ConvexSet | None) -> mirro
             return mirrors.Quadratic(metric, diagonal=True).step(x, update, part)
         return mirrors.Euclidean().step(x, jax.tree.map(jnp.divide, update, metric), part)
 
-    mirror = _StepOnly(lambda x, u, _: sets.map_parts(step, constraint, x, update=u, metric=metric))
-    return cast(mirrors.Mirror, mirror)
+    return _step_only(lambda x, u, _: sets.map_parts(step, constraint, x, update=u, metric=metric))
 
 
 def _with_iteration_limit(constraint: sets.ConvexSet | None) -> sets.ConvexSet | None:

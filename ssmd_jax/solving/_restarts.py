@@ -1,11 +1,12 @@
 """The loop over stages: judge the runs, restart from the best, and decide when to stop."""
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from ssmd_jax._core.progress_bar import ProgressBar
 from ssmd_jax._core.value import Number
 from ssmd_jax.solving import _inequalities
 from ssmd_jax.solving._bundle import Bundle, tighten
@@ -100,6 +101,10 @@ def gap_of(value: jax.Array, search: RestartSearch) -> jax.Array:
         return jnp.full_like(value, jnp.inf)
     gap = jnp.maximum(value - search.bundle.saddle.bound, 0)
     return jnp.where(jnp.isfinite(value) & ~search.refuted, gap, jnp.inf)
+
+
+def _show(bar: ProgressBar, done: jax.Array, total: jax.Array, value: Number, gap: Number) -> None:
+    bar.show(done, total, f"value {float(value):.6g}, gap {float(gap):.2g}")
 
 
 class RestartSolver(NamedTuple):
@@ -308,19 +313,21 @@ class RestartSolver(NamedTuple):
         new = self._tightened(search, new, runs, followed, judged.points, length, judge_key)
         return self._with_status(new, merits[0] - merits[best], failed, length)
 
-    def run(
-        self, search: RestartSearch, key: jax.Array, report: Callable[..., None] | None
-    ) -> RestartSearch:
-        """Take stages until the end. `report` gets the steps, the value and the gap."""
+    def run(self, search: RestartSearch, key: jax.Array, bar: ProgressBar | None) -> RestartSearch:
+        """Take stages until the end."""
 
         def advance(state: tuple[RestartSearch, jax.Array]) -> tuple[RestartSearch, jax.Array]:
             search, done = state
             length = self._length(done)
             new = self._stage(search, length, jax.random.fold_in(key, done))
             search = either(search.status == RUNNING, new, search)
-            if report is not None:
-                report(done + length, search.value, gap_of(search.value, search))
+            if bar is not None:
+                show, gap = functools.partial(_show, bar), gap_of(search.value, search)
+                jax.debug.callback(show, done + length, self.goal.max_steps, search.value, gap)
             return search, done + length
 
         start = search, jnp.zeros((), jnp.int32)
-        return jax.lax.while_loop(lambda s: _anywhere(s[0].status == RUNNING), advance, start)[0]
+        end, _ = jax.lax.while_loop(lambda s: _anywhere(s[0].status == RUNNING), advance, start)
+        if bar is not None:
+            jax.debug.callback(lambda _: bar.close(), end.progress.num_steps)
+        return end

@@ -6,7 +6,6 @@ from ssmd_jax.transforms._average import (
     average_iterates,
     average_of,
     averaged_params,
-    find_averages,
     start_average,
 )
 from ssmd_jax.transforms._baselines import AcSaState, DualAveragingState, ac_sa, dual_averaging

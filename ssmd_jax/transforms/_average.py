@@ -6,6 +6,7 @@ and then the offset is folded into the anchor without rounding. This is as accur
 sum, and writes one array per step where that writes two.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import optax
 
 from ssmd_jax import averaging as averaging_rules
 from ssmd_jax import sets
-from ssmd_jax._core import checks, control, floats
+from ssmd_jax._core import checks, control, floats, vector
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.averaging import InverseStepsize
 from ssmd_jax.transforms._geometry import Geometry
@@ -158,11 +159,6 @@ def average_iterates(
     return link("average_iterates", init, update)
 
 
-def find_averages(state: PyTree) -> list[AverageState]:
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, AverageState))
-    return [node for node in nodes if isinstance(node, AverageState)]
-
-
 def _is_masked(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
 
@@ -191,14 +187,12 @@ def averaged_params(state: PyTree, params: PyTree = None) -> PyTree:
     Returns:
         A pytree with the structure and dtypes of the params.
     """
-    averages = [floats.cast_like(average_of(s), s.anchor) for s in find_averages(state)]
-    if not averages:
+    found = vector.find_nodes(state, AverageState)
+    if not found:
         raise ValueError(
             "The state holds no average. Use ssmd, or end the chain with average_iterates."
         )
-    average = averages[0]
-    for other in averages[1:]:
-        average = _combine(average, other)
+    average = functools.reduce(_combine, [floats.cast_like(average_of(s), s.anchor) for s in found])
     if params is not None:
         return shaped_like(average, params)
     if any(map(_is_masked, jax.tree.leaves(average, is_leaf=_is_masked))):
