@@ -197,7 +197,7 @@ class LowerModelState(NamedTuple):
     """
 
     strong_convexity: jax.Array
-    model: dict[str, Any]
+    model: dict[str, PyTree]
 
 
 def track_lower_bound(
@@ -222,7 +222,12 @@ def track_lower_bound(
         return LowerModelState(mu, start_average(zero, 0)._asdict())
 
     def update(
-        updates: PyTree, state: Any, params: PyTree = None, *, value: Any = None, **extra_args: Any
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        value: Any = None,
+        **extra_args: object,
     ) -> tuple[PyTree, LowerModelState]:
         checks.params_given("track_lower_bound", params, updates)
         if value is None:

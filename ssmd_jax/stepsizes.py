@@ -11,7 +11,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ class AdaptiveRule(Protocol):
         """The stepsize for `grads`, and the new memory."""
 
 
-Stepsize: TypeAlias = Rule | AdaptiveRule | Callable[[Any], Any] | float | jax.Array
+Stepsize: TypeAlias = Rule | AdaptiveRule | Callable[[Number], Number] | float | jax.Array
 """A rule, an optax schedule or a number."""
 
 
@@ -66,7 +66,7 @@ class _Constant(Value):
 
 
 class _Schedule(Value):
-    schedule: Callable[[Any], Any] = field(metadata=STATIC)
+    schedule: Callable[[Number], Number] = field(metadata=STATIC)
 
     def at(self, count: Number) -> jax.Array:
         return floats.real(self.schedule(count))

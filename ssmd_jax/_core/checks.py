@@ -2,13 +2,12 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssmd_jax._core.value import PyTree
+from ssmd_jax._core.value import Number, PyTree
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -29,7 +28,7 @@ def is_numeric(tree: PyTree) -> bool:
     return all(isinstance(leaf, kinds) for leaf in jax.tree.leaves(tree))
 
 
-def require(name: str, value: PyTree, rule: str, holds: Callable[[np.ndarray], Any]) -> None:
+def require(name: str, value: PyTree, rule: str, holds: Callable[[np.ndarray], np.ndarray]) -> None:
     """Raise unless `holds` is true of every concrete entry of `value`."""
     if value is None:
         raise TypeError(f"{name} must be {rule}, got None.")
@@ -58,7 +57,7 @@ def finite(name: str, value: PyTree) -> None:
     require(name, value, "finite", np.isfinite)
 
 
-def scalar(name: str, value: Any) -> None:
+def scalar(name: str, value: Number) -> None:
     if isinstance(value, list | tuple | dict) or np.shape(value) != ():
         raise ValueError(
             f"{name} must be one number, got {value!r}. To try several, use jax.vmap; to give "
@@ -66,17 +65,17 @@ def scalar(name: str, value: Any) -> None:
         )
 
 
-def positive_scalar(name: str, value: Any) -> None:
+def positive_scalar(name: str, value: Number) -> None:
     positive(name, value)
     scalar(name, value)
 
 
-def nonnegative_scalar(name: str, value: Any) -> None:
+def nonnegative_scalar(name: str, value: Number) -> None:
     nonnegative(name, value)
     scalar(name, value)
 
 
-def whole(name: str, value: Any, minimum: int) -> None:
+def whole(name: str, value: object, minimum: int) -> None:
     """Require a Python integer: one that fixes a shape or the length of a loop."""
     if is_traced(value):
         raise TypeError(f"{name} fixes a shape and cannot be traced. Make it a static argument.")
@@ -86,7 +85,7 @@ def whole(name: str, value: Any, minimum: int) -> None:
         raise ValueError(f"{name} must be from {minimum} to {2**31 - 1}, got {value}.")
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
@@ -107,12 +106,12 @@ def params_given(name: str, params: PyTree, updates: PyTree) -> None:
         raise ValueError(f"{name} needs the params. Pass them: update(grads, state, params).")
 
 
-def instance(name: str, value: Any) -> None:
+def instance(name: str, value: object) -> None:
     if isinstance(value, type):
         raise TypeError(f"{name} must be an instance, got a class. Write {value.__name__}(...).")
 
 
-def follows(name: str, value: Any, method: str, example: str) -> None:
+def follows(name: str, value: object, method: str, example: str) -> None:
     """Require an instance with the method that its family's protocol is known by."""
     instance(name, value)
     if not callable(getattr(value, method, None)):

@@ -10,13 +10,15 @@ from typing import Any
 import jax
 
 from ssmd_jax._core import checks
+from ssmd_jax._core.value import PyTree
 
-_compiled: dict[Hashable, Any] = {}
+_compiled: dict[Hashable, jax.stages.Wrapped] = {}
 
 
 @functools.cache
 def fast_compile_options(level: int) -> dict[str, int]:
     """Those that this XLA knows, of the options that compile many small operations sooner."""
+    wanted: dict[str, Any]
     wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     known = {}
     for name, value in wanted.items():
@@ -27,12 +29,12 @@ def fast_compile_options(level: int) -> dict[str, int]:
 
 
 def compiled(
-    run: Callable[..., Any],
-    functions: tuple[Any, ...],
+    run: Callable[..., PyTree],
+    functions: tuple[object, ...],
     settings: Hashable,
     *,
     fast_compile: bool = False,
-) -> Any:
+) -> jax.stages.Wrapped:
     """`run(functions, settings, *arguments)` as a jitted function of the arguments.
 
     As static arguments of `jax.jit`, the functions would be kept alive, with the data and tracers
@@ -50,10 +52,10 @@ def compiled(
     if name in _compiled:
         return _compiled[name]
 
-    def drop(_: Any, table: dict[Hashable, Any] = _compiled) -> None:
+    def drop(_: object, table: dict[Hashable, jax.stages.Wrapped] = _compiled) -> None:
         table.pop(name, None)
 
-    def weakly(function: Any) -> Callable[[], Any]:
+    def weakly(function: Any) -> Callable[[], object]:
         if function is None:
             return lambda: None
         return (weakref.WeakMethod if inspect.ismethod(function) else weakref.ref)(function, drop)
@@ -63,7 +65,7 @@ def compiled(
     except TypeError:  # It cannot be referred to weakly, so it is not remembered.
         return jit(lambda *arguments: run(functions, settings, *arguments))
 
-    def loop(*arguments: Any) -> Any:
+    def loop(*arguments: PyTree) -> PyTree:
         return run(tuple(reference() for reference in references), settings, *arguments)
 
     jitted = _compiled[name] = jit(loop)

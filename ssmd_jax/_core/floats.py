@@ -1,6 +1,6 @@
 """Working precision, and arithmetic that keeps it."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ HIGHEST = jax.lax.Precision.HIGHEST
 """Accelerators multiply matrices in reduced precision unless they are given this."""
 
 
-def float_dtype(leaf: Any) -> np.dtype:
+def float_dtype(leaf: Number) -> np.dtype:
     """The leaf's dtype if it is a float, else the default float."""
     dtype = jnp.result_type(leaf)
     if jnp.issubdtype(dtype, jnp.complexfloating):
@@ -97,18 +97,18 @@ def symmetric_part(matrix: jax.Array) -> jax.Array:
     return matrix / 2 + matrix.T / 2
 
 
-def row_lengths(matrix: Any) -> Any:
+def row_lengths(matrix: Number) -> Number:
     """The Euclidean length of each row, and 1 for a row of zeros."""
     squares = (matrix * matrix).sum(axis=1)
     return (squares + (squares == 0).astype(squares.dtype)) ** 0.5
 
 
-def pseudo_inverse(matrix: Any, dtype: np.dtype) -> jax.Array:
+def pseudo_inverse(matrix: Number, dtype: np.dtype) -> jax.Array:
     """A right inverse that allows redundant rows and rows of very different scale.
 
     A concrete matrix is inverted on the host, once per trace rather than once per step.
     """
-    xp: Any = np if checks.is_readable(matrix) else jnp
+    xp: ModuleType = np if checks.is_readable(matrix) else jnp
     matrix = xp.asarray(matrix, np.float64 if xp is np else dtype)
     lengths = row_lengths(matrix)
     cutoff = 4 * float(np.finfo(dtype).eps) * max(matrix.shape) ** 0.5

@@ -1,7 +1,7 @@
 """The base of every rule, set, mirror and penalty."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, TypeAlias, dataclass_transform
 
 import jax
@@ -10,6 +10,7 @@ PyTree: TypeAlias = Any
 Number: TypeAlias = Any
 """A Python number, an array or a tracer."""
 
+_Static: TypeAlias = tuple[Hashable, ...]
 STATIC = {"static": True}
 """Field metadata that puts a field in the tree structure rather than among the leaves."""
 
@@ -28,11 +29,11 @@ class Value:
         static = [field.name for field in fields if field.metadata.get("static")]
         dynamic = [field.name for field in fields if field.name not in static]
 
-        def flatten(value: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        def flatten(value: Value) -> tuple[list[tuple[Hashable, PyTree]], _Static]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(value, name)) for name in dynamic]
             return children, tuple(getattr(value, name) for name in static)
 
-        def unflatten(settings: tuple[Any, ...], children: Iterable[Any]) -> Any:
+        def unflatten(settings: _Static, children: Iterable[PyTree]) -> Value:
             value = object.__new__(cls)
             vars(value).update(zip(static + dynamic, (*settings, *children), strict=True))
             return value

@@ -18,21 +18,20 @@ from ssmd_jax._core import floats
 from ssmd_jax._core.value import STATIC, Number, PyTree, Value
 
 Axis: TypeAlias = int | None
+Reduction: TypeAlias = Callable[..., jax.Array]
 Node = TypeVar("Node")
 
 _FEW_LEAVES = 8
 _SMALL_LEAF = 2**14
 
 
-def _lift(function: Callable[..., Any], reflected: bool = False) -> Callable[..., Any]:
+def _lift(function: Callable[..., Number], reflected: bool = False) -> Callable[..., "Vector"]:
     if reflected:
         return lambda self, other: self.map(lambda mine, theirs: function(theirs, mine), other)
     return lambda self, *others: self.map(function, *others)
 
 
-def _combine(
-    parts: list[jax.Array], within: Callable[..., jax.Array], across: Callable[..., jax.Array]
-) -> jax.Array:
+def _combine(parts: list[jax.Array], within: Reduction, across: Reduction) -> jax.Array:
     """One result from those of the leaves."""
     if len(parts) <= _FEW_LEAVES:
         return functools.reduce(across, parts)
@@ -64,7 +63,7 @@ class Vector(Value):
     __array_priority__ = 1000
     __array_ufunc__ = None
 
-    def map(self, function: Callable[..., Any], *others: Any) -> "Vector":
+    def map(self, function: Callable[..., Number], *others: "Vector | Number") -> "Vector":
         """Apply an entrywise function. An operand that is no `Vector` goes to every leaf."""
         columns = [o.leaves if isinstance(o, Vector) else [o] * len(self.leaves) for o in others]
         return Vector(tuple(map(function, self.leaves, *columns)), self.shapes, self.axis)
@@ -84,7 +83,7 @@ class Vector(Value):
     __ge__ = _lift(operator.ge)
     select = _lift(jnp.where)
 
-    def clip(self, lower: Any, upper: Any) -> "Vector":
+    def clip(self, lower: "Vector | Number | None", upper: "Vector | Number | None") -> "Vector":
         clipped = self if lower is None else self.map(jnp.maximum, lower)
         return clipped if upper is None else clipped.map(jnp.minimum, upper)
 
@@ -102,7 +101,7 @@ class Vector(Value):
     def full(self) -> list[jax.Array]:
         return list(map(jnp.broadcast_to, self.leaves, self.shapes))
 
-    def _reduce(self, within: Callable[..., Any], across: Callable[..., Any]) -> jax.Array:
+    def _reduce(self, within: Reduction, across: Reduction) -> jax.Array:
         keep = self.axis is not None
         parts = [within(leaf, axis=self.axis, keepdims=keep) for leaf in self.full()]
         return _combine(parts, within, across)
@@ -182,6 +181,10 @@ class Vector(Value):
         return Vector(tuple(map(jnp.reshape, parts, self.shapes)), self.shapes, None)
 
 
+Given: TypeAlias = Vector | None
+"""The part of an item of data, such as a bound, that matches a vector. None if there is none."""
+
+
 def _check_broadcast(name: str, shape: tuple[int, ...], target: tuple[int, ...]) -> None:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     if len(shape) > len(target) or any(have not in (1, want) for have, want in pairs):
@@ -202,7 +205,7 @@ def find_nodes(tree: PyTree, kind: type[Node]) -> list[Node]:
     return [node for node in nodes if isinstance(node, kind)]
 
 
-def match(name: str, data: PyTree, x: PyTree) -> list[Any]:
+def match(name: str, data: PyTree, x: PyTree) -> list[Number]:
     """One piece of `data` for each leaf of `x`; `data` may be a scalar or any prefix of `x`."""
     try:
         pieces, subtrees = jax.tree.leaves(data), structure(data).flatten_up_to(x)
@@ -221,7 +224,7 @@ def match(name: str, data: PyTree, x: PyTree) -> list[Any]:
         ) from None
 
 
-def _entries(name: str, piece: Any, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+def _entries(name: str, piece: Number, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
     array = jnp.asarray(piece, dtype)
     _check_broadcast(name, array.shape, shape)
     return jax.lax.broadcast_to_rank(array, len(shape)) if array.ndim else array
@@ -264,14 +267,14 @@ def transform(function: Callable[..., Vector], x: PyTree, axis: Axis = None, **d
     return assemble([function(*group) for group in vectors(x, axis, **data)], x)
 
 
-def total(function: Callable[..., Any], x: PyTree, axis: Axis = None, **data: Any) -> jax.Array:
+def total(function: Reduction, x: PyTree, axis: Axis = None, **data: PyTree) -> jax.Array:
     """The sum of `function(vector, *data)` over every vector in `x`."""
     dtype = floats.work_dtype(x)
     terms = (jnp.sum(function(*group)).astype(dtype) for group in vectors(x, axis, **data))
     return _combine([jnp.zeros((), dtype), *terms], jnp.sum, operator.add)
 
 
-def largest(function: Callable[..., Any], x: PyTree, axis: Axis = None, **data: Any) -> jax.Array:
+def largest(function: Reduction, x: PyTree, axis: Axis = None, **data: PyTree) -> jax.Array:
     """The maximum of zero and of `function(vector, *data)` over every vector in `x`."""
     dtype = floats.work_dtype(x)
     terms = (jnp.max(function(*g), initial=0).astype(dtype) for g in vectors(x, axis, **data))

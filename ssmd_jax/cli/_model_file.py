@@ -3,7 +3,7 @@
 import json
 import math
 import zlib
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -91,7 +91,7 @@ def load(path: str) -> SavedModel:
         raise ValueError(f"{path} is damaged: {error}. {remedy}") from None
 
 
-def _labels(fields: dict[str, Any]) -> list[str]:
+def _labels(fields: dict[str, object]) -> list[str]:
     if fields.get("version") == _REGRESSOR:
         if fields.get("task") != "regression":
             raise ValueError('it has version 2, but its task is not "regression"')
@@ -104,7 +104,7 @@ def _labels(fields: dict[str, Any]) -> list[str]:
     return labels
 
 
-def _from_fields(fields: dict[str, Any]) -> SavedModel:
+def _from_fields(fields: dict[str, object]) -> SavedModel:
     labels, indices = _labels(fields), _array(fields, "indices", "i")
     in_range = indices.ndim == 1 and indices[0] >= 0 and indices[-1] <= MAX_INDEX
     if not in_range or (np.diff(indices) <= 0).any():
@@ -120,11 +120,11 @@ def _from_fields(fields: dict[str, Any]) -> SavedModel:
     return model
 
 
-def _is_label(label: Any) -> bool:
+def _is_label(label: object) -> bool:
     return isinstance(label, str) and is_number(label) and math.isfinite(float(label))
 
 
-def _array(fields: dict[str, Any], name: str, kinds: str) -> np.ndarray:
+def _array(fields: dict[str, object], name: str, kinds: str) -> np.ndarray:
     try:
         array = np.array(fields.get(name))
     except ValueError:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn import get_config
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
+from sklearn.utils import Bunch
 from sklearn.utils.metadata_routing import (
     MetadataRouter,
     MethodMapping,
@@ -41,7 +42,12 @@ class _Scorer:
             self._weighs = requests.get("sample_weight") in (None, True, "sample_weight")
 
     def __call__(
-        self, model: SingleAlpha, X: Matrix, y: ArrayLike, weights: Any, metadata: dict[str, Any]
+        self,
+        model: SingleAlpha,
+        X: Matrix,
+        y: ArrayLike,
+        weights: ArrayLike | None,
+        metadata: dict[str, object],
     ) -> float:
         if weights is not None and self._weighs:
             try:
@@ -90,7 +96,7 @@ class AlphaSearch(LinearModel):
         checks.positive("alphas", alphas)
         return alphas
 
-    def _route(self, method: str, metadata: dict[str, Any]) -> Any:
+    def _route(self, method: str, metadata: dict[str, object]) -> Bunch:
         if metadata and not _routing():
             raise TypeError(
                 f"{method} got {sorted(metadata)}, which only metadata routing can pass on. Call "
@@ -98,7 +104,7 @@ class AlphaSearch(LinearModel):
             )
         return process_routing(self, method, **metadata)
 
-    def _folds(self, X: Matrix, y: np.ndarray, metadata: dict[str, Any]) -> list[Fold]:
+    def _folds(self, X: Matrix, y: np.ndarray, metadata: dict[str, object]) -> list[Fold]:
         folds = list(check_cv(self.cv, y, classifier=self._classifies).split(X, y, **metadata))
         if not folds:
             raise ValueError(
@@ -113,7 +119,7 @@ class AlphaSearch(LinearModel):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
-        **metadata: Any,
+        **metadata: object,
     ) -> Self:
         """Choose `alpha_` and train on all rows.
 
@@ -155,7 +161,7 @@ class AlphaSearch(LinearModel):
         return self
 
     def score(
-        self, X: Matrix, y: ArrayLike, sample_weight: ArrayLike | None = None, **metadata: Any
+        self, X: Matrix, y: ArrayLike, sample_weight: ArrayLike | None = None, **metadata: object
     ) -> float:
         """The score by `scoring`, which is the measure that chose `alpha_`."""
         check_is_fitted(self)

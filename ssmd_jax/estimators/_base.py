@@ -67,7 +67,7 @@ class LinearModel(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         # The first release had the hinge with L2 only, on XLA.
         added = {"loss": "hinge", "l1_ratio": 0.0, "bounds": None, "backend": "auto"}
         super().__setstate__(added | ({"backend_": "xla"} if "coef_" in state else {}) | state)

@@ -1,5 +1,6 @@
 """The classifiers."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -223,8 +224,8 @@ class SSMDClassifierCV(AlphaSearch, _Classifier):
         self,
         alphas: ArrayLike | None = None,
         *,
-        cv: Any = 5,
-        scoring: Any = None,
+        cv: object = 5,
+        scoring: str | Callable[..., float] | None = None,
         loss: str | losses.Loss = "hinge",
         l1_ratio: float = 0.0,
         bounds: Bounds | None = None,

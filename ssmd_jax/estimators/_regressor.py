@@ -1,6 +1,7 @@
 """The regressors."""
 
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -129,8 +130,8 @@ class SSMDRegressorCV(AlphaSearch, _Regressor):
         self,
         alphas: ArrayLike | None = None,
         *,
-        cv: Any = 5,
-        scoring: Any = None,
+        cv: object = 5,
+        scoring: str | Callable[..., float] | None = None,
         loss: str | losses.Loss = "epsilon_insensitive",
         epsilon: float = 0.0,
         quantile: float = 0.5,

@@ -1,7 +1,7 @@
 """The targets of a fit: classes, each against the rest, or the values of a regression."""
 
 import numbers
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,7 +54,7 @@ class Classes(NamedTuple):
 
     labels: np.ndarray  # sorted
     codes: np.ndarray  # each row's position in `labels`
-    class_weight: Any
+    class_weight: object  # as the user gave it
 
     @property
     def problems(self) -> int:

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ from ssmd_jax.loops._scan import Inputs, Optimizer, Result, run
 FORMAT_VERSION = 1
 
 
-def _header(tree: PyTree, key: jax.Array) -> dict[str, Any]:
+def _header(tree: PyTree, key: jax.Array) -> dict[str, object]:
     """What must agree between a checkpoint and the run that takes it up."""
     return {
         "format_version": FORMAT_VERSION,
@@ -76,7 +75,7 @@ def _restored(stored: list[jax.Array | np.ndarray], like: PyTree) -> PyTree:
     return jax.tree.map(restored, like)
 
 
-def _check_header(saved: dict[str, Any], header: dict[str, Any], directory: Path) -> None:
+def _check_header(saved: dict[str, object], header: dict[str, object], directory: Path) -> None:
     if saved.get("format_version") != FORMAT_VERSION:
         raise ValueError(
             f"The checkpoint in {directory} has format version {saved.get('format_version')}, and "
@@ -128,7 +127,7 @@ def minimize_resumable(
     carry = (params, jax.tree.map(jnp.asarray, start_state(optimizer, params, None)))
     header = _header(carry, key)
 
-    def loop(steps: int) -> Any:
+    def loop(steps: int) -> jax.stages.Wrapped:
         plan = make_plan(optimizer, steps, 1, False, args)
         return compiled(run, (loss, optimizer.update, None), plan)
 

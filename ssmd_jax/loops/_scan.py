@@ -1,7 +1,7 @@
 """The loop itself: one run of an optimizer as a scan."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class Plan(NamedTuple):
 
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
-Functions = tuple[Callable[..., Any], ...]
+Functions = tuple[Callable[..., PyTree], ...]
 """The loss, the optimizer's update, and `record` or None."""
 _Carry = tuple[PyTree, LoopState, jax.Array]
 

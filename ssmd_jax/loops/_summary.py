@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ssmd_jax._core.extras import import_extra
+from ssmd_jax._core.value import PyTree
 from ssmd_jax.loops._scan import Result
 
 
@@ -27,7 +28,7 @@ class Bands(NamedTuple):
     upper: np.ndarray
 
 
-def summarize(result: Result, *, quantiles: tuple[float, float] = (0.1, 0.9)) -> Any:
+def summarize(result: Result, *, quantiles: tuple[float, float] = (0.1, 0.9)) -> PyTree:
     """The history of a sweep, with `Bands` in place of each array."""
     if result.history is None:
         raise ValueError("The result has no history. Pass record= to sweep.")
@@ -40,7 +41,7 @@ def summarize(result: Result, *, quantiles: tuple[float, float] = (0.1, 0.9)) ->
     if len(quantiles) != 2 or not 0 <= quantiles[0] <= quantiles[1] <= 1:
         raise ValueError(f"quantiles must be two rising numbers from 0 to 1, got {quantiles}.")
 
-    def bands(leaf: Any) -> Bands:
+    def bands(leaf: jax.Array) -> Bands:
         values = np.asarray(leaf, np.float64)
         median, lower, upper = np.quantile(values, [0.5, *quantiles], axis=0)
         return Bands(np.asarray(result.steps)[0], values.mean(axis=0), median, lower, upper)

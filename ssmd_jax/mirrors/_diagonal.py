@@ -1,7 +1,5 @@
 """Projection in a diagonal metric, for the sets that have one."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -62,7 +60,7 @@ def _onto_simplex(v: Vector, rate: Vector, total: jax.Array) -> Vector:
 
 
 @_onto_simplex.__wrapped__.defjvp  # type: ignore[attr-defined]
-def _onto_simplex_jvp(primals: Any, tangents: Any) -> Any:
+def _onto_simplex_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     def general(v: Vector, rate: Vector, total: jax.Array) -> Vector:
         return sets.project_simplex(v, total, exact=True, metric=1 / rate)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from ssmd_jax._core import floats
 from ssmd_jax._core.roots import Probe, Threshold, find_root
-from ssmd_jax._core.vector import Vector
+from ssmd_jax._core.vector import Given, Vector
 
 
 def log(value: jax.Array) -> jax.Array:
@@ -24,7 +24,7 @@ def log(value: jax.Array) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnames="exact")
 def shift_to_total(
-    dual: Vector, floor: Vector | None, cap: Vector | None, total: jax.Array, *, exact: bool
+    dual: Vector, floor: Given, cap: Given, total: jax.Array, *, exact: bool
 ) -> Vector:
     """dual − τ, where Σ exp(clip(dual − τ, floor, cap)) is `total`, or at most that."""
     log_total = jnp.log(jnp.maximum(total, jnp.finfo(dual.dtype).tiny))
@@ -34,7 +34,7 @@ def shift_to_total(
         slack = dual.logsumexp() <= log_total
         return shifted if exact else dual.map(lambda a, b: jnp.where(slack, a, b), shifted)
 
-    def masses(shifted: Vector, floor: Vector | None, cap: Vector | None) -> tuple[jax.Array, ...]:
+    def masses(shifted: Vector, floor: Given, cap: Given) -> tuple[jax.Array, ...]:
         """The whole mass, and the part of it that is strictly between the bounds."""
         clipped = shifted.clip(floor, cap)
         mass = clipped.map(floats.exp)

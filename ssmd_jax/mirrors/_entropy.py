@@ -10,7 +10,7 @@ from jax.scipy.special import kl_div
 from ssmd_jax import sets
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax._core.vector import Vector
+from ssmd_jax._core.vector import Given, Vector
 from ssmd_jax.mirrors._base import DualMirror
 from ssmd_jax.mirrors._entropic_threshold import log, shift_to_total
 
@@ -77,8 +77,8 @@ class Entropy(DualMirror):
         )
 
     def _limits(
-        self, section: sets.Section, lower: Vector | None, upper: Vector | None, shift: Vector
-    ) -> tuple[Vector | None, Vector | None]:
+        self, section: sets.Section, lower: Given, upper: Given, shift: Vector
+    ) -> tuple[Given, Given]:
         """The bounds on log y; None where one can never bind."""
         floor = (shift if lower is None else lower.clip(0, None) + shift).map(log)
         unbounded = self._is_plain() and (section.nonnegative or lower is None)
@@ -89,9 +89,7 @@ class Entropy(DualMirror):
         if section.total is None:
             return dual
 
-        def shifted(
-            v: Vector, lower: Vector | None, upper: Vector | None, _: None, shift: Vector
-        ) -> Vector:
+        def shifted(v: Vector, lower: Given, upper: Given, _: None, shift: Vector) -> Vector:
             total = v.number("total", section.total) + shift.sum()
             limits = self._limits(section, lower, upper, shift)
             return shift_to_total(v, *limits, total, exact=section.exact)
@@ -146,7 +144,7 @@ class Entropy(DualMirror):
         """The paper's μ_w: 1/(δ + the largest Σx in the set), in the 1-norm (Pinsker)."""
         section = self._enclosing(like, constraint)
 
-        def mass(v: Vector, lower: Vector | None, upper: Vector | None, _: None) -> jax.Array:
+        def mass(v: Vector, lower: Given, upper: Given, _: None) -> jax.Array:
             most = jnp.inf if upper is None else upper.sum()
             total = jnp.inf if section.total is None else v.number("total", section.total)
             return jnp.minimum(most, total)
@@ -159,9 +157,7 @@ class Entropy(DualMirror):
     def squared_diameter(self, like: PyTree, constraint: sets.ConvexSet | None = None) -> jax.Array:
         section = self._enclosing(like, constraint)
 
-        def bound(
-            v: Vector, lower: Vector | None, upper: Vector | None, _: None, shift: Vector
-        ) -> jax.Array:
+        def bound(v: Vector, lower: Given, upper: Given, _: None, shift: Vector) -> jax.Array:
             total = jnp.inf if section.total is None else v.number("total", section.total)
             high = (shift + jnp.inf if upper is None else upper).clip(None, total) + shift
             low = shift if lower is None else lower.clip(0, None) + shift

@@ -1,7 +1,6 @@
 """The Euclidean mirror, and its weighted form."""
 
 from dataclasses import field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -147,7 +146,7 @@ class Quadratic(BuiltinMirror):
         )
 
     def _full_step(
-        self, constraint: sets.ConvexSet | None, v: Vector, update: Vector, normal: Any
+        self, constraint: sets.ConvexSet | None, v: Vector, update: Vector, normal: Vector
     ) -> Vector:
         self._matrix(v)
         whitener = self._whitener(v.dtype)

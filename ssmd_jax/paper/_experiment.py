@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from ssmd_jax import stepsizes
-from ssmd_jax._core.value import Number
+from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.loops import Bands, sweep
 from ssmd_jax.paper._problem import TESTS, UtilityProblem
 from ssmd_jax.solving import NUM_STEPSIZES, solve
@@ -22,7 +22,7 @@ GRID_SIZE = 7
 BUDGETS = (20, 50, 125, 350, 1000)
 """The `max_steps` at which `solve` is run, each time anew."""
 
-Maker = Callable[[UtilityProblem, Any], optax.GradientTransformation]
+Maker = Callable[[UtilityProblem, PyTree], optax.GradientTransformation]
 """An optimizer from a problem and a setting. Both are traced, so one compilation serves all."""
 
 
@@ -46,12 +46,12 @@ def _dual_averaging(problem: UtilityProblem, scale: Number) -> optax.GradientTra
     return dual_averaging(scale, constraint=problem.constraint)
 
 
-class PaperMethod(NamedTuple):
+class Algorithm(NamedTuple):
     """One curve. An optimizer has a `setting` for each problem, or a `grid` to tune on."""
 
     name: str
     make: Maker | None = None
-    setting: Callable[[UtilityProblem], Any] | None = None
+    setting: Callable[[UtilityProblem], PyTree] | None = None
     grid: tuple[float, ...] = ()
 
 
@@ -61,25 +61,23 @@ class Case(NamedTuple):
     name: str
     strong_convexity: float
     num_steps: int
-    methods: tuple[PaperMethod, ...]
+    methods: tuple[Algorithm, ...]
 
 
 def _decades_from(first: int) -> tuple[float, ...]:
     return tuple(10.0**power for power in range(first, first + GRID_SIZE))
 
 
-SOLVE = PaperMethod("solve")
-TUNED_SSMD = PaperMethod("SSMD", _ssmd, grid=_decades_from(-4))
+SOLVE = Algorithm("solve")
+TUNED_SSMD = Algorithm("SSMD", _ssmd, grid=_decades_from(-4))
 STRONGLY_CONVEX = Case(
     "strongly_convex",
     strong_convexity=100.0,
     num_steps=100,
     methods=(
-        PaperMethod("SSMD step-1", _ssmd_with_rule, lambda p: stepsizes.tseng(p.strong_convexity)),
-        PaperMethod(
-            "SSMD step-2", _ssmd_with_rule, lambda p: stepsizes.nesterov(p.strong_convexity)
-        ),
-        PaperMethod("AC-SA", _curved_ac_sa, lambda p: p.strong_convexity),
+        Algorithm("SSMD step-1", _ssmd_with_rule, lambda p: stepsizes.tseng(p.strong_convexity)),
+        Algorithm("SSMD step-2", _ssmd_with_rule, lambda p: stepsizes.nesterov(p.strong_convexity)),
+        Algorithm("AC-SA", _curved_ac_sa, lambda p: p.strong_convexity),
     ),
 )
 COMPACT = Case(
@@ -88,9 +86,9 @@ COMPACT = Case(
     num_steps=1000,
     methods=(
         TUNED_SSMD,
-        PaperMethod("AC-SA", _ac_sa, grid=_decades_from(-2)),
-        PaperMethod("dual averaging", _dual_averaging, grid=_decades_from(-2)),
-        PaperMethod("dual averaging at 1", _dual_averaging, lambda _: 1.0),
+        Algorithm("AC-SA", _ac_sa, grid=_decades_from(-2)),
+        Algorithm("dual averaging", _dual_averaging, grid=_decades_from(-2)),
+        Algorithm("dual averaging at 1", _dual_averaging, lambda _: 1.0),
         SOLVE,
     ),
 )
@@ -111,7 +109,7 @@ class MethodRun(NamedTuple):
 
     case: Case
     test: int
-    method: PaperMethod
+    method: Algorithm
     optimum: float
     parameter: float | None
     gaps: Bands
@@ -142,7 +140,7 @@ def seeds_per_lane(num_seeds: int) -> int:
 @functools.partial(jax.jit, static_argnames=("make", "num_seeds", "num_steps"))
 def _sweep_lanes(
     problems: UtilityProblem,
-    settings: Any,
+    settings: PyTree,
     keys: jax.Array,
     *,
     make: Maker,
@@ -155,7 +153,7 @@ def _sweep_lanes(
     to measure, in the key. Compiling takes longer than running, and this way it is done once.
     """
 
-    def lane(problem: UtilityProblem, setting: Any, key: jax.Array) -> jax.Array:
+    def lane(problem: UtilityProblem, setting: PyTree, key: jax.Array) -> jax.Array:
         options: dict[str, Any] = {"key": key, "num_seeds": num_seeds, "num_steps": num_steps}
         optimizer = make(problem, setting)
         result = sweep(problem.loss, problem.start, optimizer, record=problem.objective, **options)
@@ -194,11 +192,11 @@ def _run_solve(
         yield MethodRun(case, test, SOLVE, float(optimum), None, *summary, grid_gaps=())
 
 
-def _stack(trees: Sequence[Any]) -> Any:
+def _stack(trees: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.array(leaves, jnp.result_type(float)), *trees)
 
 
-def best_of(method: PaperMethod, gaps: np.ndarray) -> float:
+def best_of(method: Algorithm, gaps: np.ndarray) -> float:
     """The value of the grid with the least gap."""
     best = int(np.argmin(gaps))
     if best in (0, len(gaps) - 1):
@@ -212,7 +210,7 @@ def best_of(method: PaperMethod, gaps: np.ndarray) -> float:
 
 def _run_method(
     case: Case,
-    method: PaperMethod,
+    method: Algorithm,
     problems: list[UtilityProblem],
     optima: np.ndarray,
     num_seeds: int,
@@ -220,7 +218,7 @@ def _run_method(
 ) -> Iterator[MethodRun]:
     keys = jax.random.split(jax.random.key(seed), GRID_SIZE + 1)
 
-    def measure(settings: list[Any], key_of_lane: np.ndarray) -> np.ndarray:
+    def measure(settings: list[Sequence[PyTree]], key_of_lane: np.ndarray) -> np.ndarray:
         values = _sweep_lanes(
             _stack(problems),
             _stack([_stack(lanes) for lanes in settings]),

@@ -3,12 +3,11 @@
 import csv
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 from ssmd_jax.paper._experiment import CASES, COMPACT, TUNED_SSMD, MethodRun, seeds_per_lane
 from ssmd_jax.paper._problem import TESTS
 
-Row = dict[str, Any]
+Row = dict[str, object]
 
 
 def _names(run: MethodRun) -> Row:

@@ -1,13 +1,11 @@
 """Affine sets, and what they share with polyhedra."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ssmd_jax._core import checks, floats, vector
-from ssmd_jax._core.value import PyTree
+from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.sets._base import Set, relative
 from ssmd_jax.sets._polytope import Polytope
@@ -16,8 +14,8 @@ from ssmd_jax.sets._polytope import Polytope
 class LinearSystem(Set):
     """A matrix and an offset that act on the leaves of x, flattened and joined in tree order."""
 
-    matrix: Any
-    offset: Any
+    matrix: Number
+    offset: Number
 
     def __post_init__(self) -> None:
         checks.finite("matrix", self.matrix)

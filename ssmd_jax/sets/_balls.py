@@ -1,19 +1,18 @@
 """The L1 and L2 balls."""
 
 from dataclasses import field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import STATIC, Number, PyTree
-from ssmd_jax._core.vector import Axis, Vector
+from ssmd_jax._core.vector import Axis, Given, Vector
 from ssmd_jax.sets._base import Set, relative
 from ssmd_jax.sets._threshold import project_simplex
 
 
-def project_l1(v: Vector, radius: jax.Array, metric: Any = None) -> Vector:
+def project_l1(v: Vector, radius: jax.Array, metric: Given = None) -> Vector:
     """Shrink the magnitudes onto {z ≥ 0, Σz ≤ radius} and put the signs back."""
     magnitude = project_simplex(abs(v), radius, exact=False, metric=metric)
     # A zero entry of an interior point must keep the derivative 1.
@@ -27,7 +26,7 @@ def _if_inside(v: Vector, radius: jax.Array) -> Vector:
 
 
 @_if_inside.defjvp
-def _if_inside_jvp(primals: Any, tangents: Any) -> Any:
+def _if_inside_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     v, radius = primals
     return v, tangents[0] * (abs(v).sum() <= radius).astype(v.dtype)
 

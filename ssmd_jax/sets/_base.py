@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -123,7 +123,7 @@ class Custom(Set):
     """
 
     projection: Callable[..., PyTree] = field(metadata=STATIC)
-    args: tuple[Any, ...] = field(default=(), kw_only=True)
+    args: tuple[PyTree, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.projection):

@@ -3,13 +3,14 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ssmd_jax._core import checks, control, floats, vector
+from ssmd_jax._core.control import State
 from ssmd_jax._core.value import STATIC, Number, PyTree
 from ssmd_jax.sets._base import ConvexSet, Set, name_of, rounding_tolerance
 
@@ -84,8 +85,8 @@ class IterativeSet(Set):
         return point
 
     def _iterate(
-        self, advance: Callable[[Any], tuple[Any, jax.Array]], start: Any, dtype: np.dtype
-    ) -> tuple[Any, Convergence]:
+        self, advance: Callable[[State], tuple[State, jax.Array]], start: State, dtype: np.dtype
+    ) -> tuple[State, Convergence]:
         """Repeat `advance`, which returns the next state and a residual, to the tolerance."""
         tolerance = self._tolerance(dtype)
         state, residual, iterations = control.while_loop(

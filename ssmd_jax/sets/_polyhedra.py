@@ -1,14 +1,13 @@
 """General polyhedra and the transport polytope."""
 
 from dataclasses import field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ssmd_jax._core import checks, floats, vector
-from ssmd_jax._core.value import STATIC, PyTree
+from ssmd_jax._core.value import STATIC, Number, PyTree
 from ssmd_jax.sets._affine import LinearSystem
 from ssmd_jax.sets._dual import project_polytope
 from ssmd_jax.sets._dykstra import dykstra
@@ -77,8 +76,8 @@ class Transport(IterativeSet):
     mirror the step is Sinkhorn's. Both stop at `tolerance` or `max_iterations`.
     """
 
-    row_sums: Any
-    column_sums: Any
+    row_sums: Number
+    column_sums: Number
 
     def __post_init__(self) -> None:
         super().__post_init__()

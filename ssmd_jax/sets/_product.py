@@ -22,7 +22,7 @@ from ssmd_jax.sets._iteration import Convergence, exact_convergence, project_and
 from ssmd_jax.sets._polytope import Polytope, side_by_side
 
 
-def _is_part(node: Any) -> bool:
+def _is_part(node: object) -> bool:
     return node is None or isinstance(node, ConvexSet)
 
 

@@ -2,8 +2,8 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import STATIC, Number, PyTree
-from ssmd_jax._core.vector import Axis, Vector
+from ssmd_jax._core.vector import Axis, Given, Vector
 from ssmd_jax.sets._base import ConvexSet, Set, relative
 from ssmd_jax.sets._polytope import FEW_ROWS, Polytope, side_by_side
 from ssmd_jax.sets._threshold import Cut, project_cut
@@ -35,7 +35,9 @@ class Section(Set):
     def bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """The tightest bounds as pytrees like `x`, or None where there is none."""
 
-        def tightest(name: str, given: tuple[PyTree, ...], pick: Any) -> PyTree:
+        def tightest(
+            name: str, given: tuple[PyTree, ...], pick: Callable[..., jax.Array]
+        ) -> PyTree:
             if len(given) < 2:
                 return given[0] if given else None
             wide = floats.widen(x)
@@ -52,7 +54,7 @@ class Section(Set):
     def project(self, x: PyTree, metric: PyTree = None) -> PyTree:
         """The nearest point, in a diagonal `metric` if one is given."""
 
-        def nearest(v: Vector, lower: Any, upper: Any, weights: Any, metric: Any) -> Vector:
+        def nearest(v: Vector, lower: Given, upper: Given, weights: Given, metric: Given) -> Vector:
             if lower is not None and upper is not None and not checks.is_readable(self):
                 v = (lower > upper).select(jnp.nan, v)  # Traced bounds cannot raise.
             if self.total is None:
@@ -68,7 +70,7 @@ class Section(Set):
         return nearest_point
 
     def _violation(self, x: PyTree) -> jax.Array:
-        def violation(v: Vector, lower: Any, upper: Any, weights: Any) -> jax.Array:
+        def violation(v: Vector, lower: Given, upper: Given, weights: Given) -> jax.Array:
             inside = v.clip(lower, upper)
             worst = abs(v - inside).map(relative, inside).max()
             if self.total is None:
@@ -90,10 +92,8 @@ class Section(Set):
             return None
         return side_by_side([self._one_polytope(*group) for group in groups])
 
-    def _one_polytope(
-        self, v: Vector, lower: Vector | None, upper: Vector | None, weights: Vector | None
-    ) -> Polytope:
-        def flat(part: Vector | None, default: float) -> jax.Array:
+    def _one_polytope(self, v: Vector, lower: Given, upper: Given, weights: Given) -> Polytope:
+        def flat(part: Given, default: float) -> jax.Array:
             if part is None:
                 return jnp.full(sum(map(math.prod, v.shapes)), default, v.dtype)
             return Vector(part.leaves, v.shapes, None).flat()
@@ -118,7 +118,7 @@ class Section(Set):
                 "The set is unbounded, so it has no linear minimiser. Add the missing bounds."
             )
 
-        def cheapest(cost: Vector, lower: Vector, upper: Any, weights: Any) -> Vector:
+        def cheapest(cost: Vector, lower: Vector, upper: Given, weights: Given) -> Vector:
             upper = lower + jnp.inf if upper is None else upper
             corner = (cost > 0).select(lower, (cost < 0).select(upper, cost.clip(lower, upper)))
             if self.total is None:
@@ -131,7 +131,7 @@ class Section(Set):
         return vector.transform(cheapest, direction, self.axis, **self.data(direction))
 
     def diameter(self, like: PyTree) -> jax.Array:
-        def squared(v: Vector, lower: Any, upper: Any, weights: Any) -> jax.Array:
+        def squared(v: Vector, lower: Given, upper: Given, weights: Given) -> jax.Array:
             width = v.map(lambda leaf: jnp.full_like(leaf, jnp.inf))
             if lower is not None and upper is not None:
                 width = upper - lower
@@ -150,7 +150,7 @@ class Section(Set):
         if not shapes or not checks.is_readable(self):
             return
 
-        def per_leaf(given: tuple[PyTree, ...], pick: Any, default: Any) -> list[Any]:
+        def per_leaf(given: tuple[PyTree, ...], pick: np.ufunc, default: Number) -> list[Number]:
             columns = [vector.match("A bound", item, x) for item in given]
             return [
                 functools.reduce(pick, [np.asarray(c[i], float) for c in columns], default)
@@ -179,7 +179,7 @@ class Section(Set):
                 )
 
 
-def check_order(lower: Any, upper: Any) -> None:
+def check_order(lower: Number, upper: Number) -> None:
     lower, upper = np.broadcast_arrays(lower, upper)
     crossed = lower > upper
     if crossed.any():
@@ -189,7 +189,9 @@ def check_order(lower: Any, upper: Any) -> None:
         )
 
 
-def _reach(axis: Axis, shape: tuple[int, ...], lower: Any, upper: Any, weights: Any) -> np.ndarray:
+def _reach(
+    axis: Axis, shape: tuple[int, ...], lower: Number, upper: Number, weights: Number
+) -> np.ndarray:
     """The least and the greatest <weights, z> over a box, on the host."""
     ends = [weights * np.where(weights == 0, 0, bound) for bound in (lower, upper)]
     extremes = np.minimum(*ends), np.maximum(*ends)

@@ -4,12 +4,13 @@ The leaves of a pytree are the blocks of one block-diagonal matrix.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.floats import matmul
@@ -19,8 +20,11 @@ from ssmd_jax.sets._balls import project_l1
 from ssmd_jax.sets._base import Set, name_of, relative
 from ssmd_jax.sets._threshold import project_simplex
 
+_Map = Callable[[Vector, Array], Vector]
+_Slope = Callable[[Array], Array]
 
-def as_matrices(owner: Any, x: PyTree, *, square: bool = True) -> list[jax.Array]:
+
+def as_matrices(owner: object, x: PyTree, *, square: bool = True) -> list[Array]:
     """The leaves of `x` as matrices of one working dtype."""
     for shape in map(np.shape, jax.tree.leaves(x)):
         if len(shape) != 2 or (square and shape[0] != shape[1]):
@@ -31,25 +35,22 @@ def as_matrices(owner: Any, x: PyTree, *, square: bool = True) -> list[jax.Array
     return [jnp.asarray(leaf, floats.work_dtype(x)) for leaf in jax.tree.leaves(x)]
 
 
-def from_matrices(matrices: list[jax.Array], like: PyTree) -> PyTree:
+def from_matrices(matrices: list[Array], like: PyTree) -> PyTree:
     return floats.cast_like(jax.tree.unflatten(jax.tree.structure(like), matrices), like)
 
 
-def join(spectra: Any) -> Vector:
+def join(spectra: Sequence[Array]) -> Vector:
     return Vector(tuple(spectra), tuple(values.shape for values in spectra), None)
 
 
-def _compose(basis: jax.Array, values: jax.Array) -> jax.Array:
+def _compose(basis: Array, values: Array) -> Array:
     return floats.symmetric_part(matmul(basis * values[None, :], basis.T))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def map_eigenvalues(
-    function: Callable[[Vector, Any], Vector],
-    slope: Callable[[jax.Array], jax.Array],
-    matrices: list[jax.Array],
-    number: jax.Array,
-) -> tuple[list[jax.Array], Vector]:
+    function: _Map, slope: _Slope, matrices: list[Array], number: Array
+) -> tuple[list[Array], Vector]:
     """The matrices with eigenvalues `function(eigenvalues, number)`, and the old eigenvalues.
 
     `slope(new)` is the derivative of one new eigenvalue in its old one, the others held. It gives
@@ -60,7 +61,9 @@ def map_eigenvalues(
 
 
 @map_eigenvalues.defjvp
-def _map_eigenvalues_jvp(function: Any, slope: Any, primals: Any, tangents: Any) -> Any:
+def _map_eigenvalues_jvp(
+    function: _Map, slope: _Slope, primals: PyTree, tangents: PyTree
+) -> PyTree:
     """The Daleckii-Krein formula."""
     (matrices, number), (changes, dnumber) = primals, tangents
     spectra, bases = zip(*map(jnp.linalg.eigh, matrices), strict=True)
@@ -71,7 +74,7 @@ def _map_eigenvalues_jvp(function: Any, slope: Any, primals: Any, tangents: Any)
     dspectra = join([jnp.diagonal(change) for change in rotated])
     new, dnew = jax.jvp(function, (join(spectra), number), (dspectra, dnumber))
 
-    def tangent(basis: Any, change: Any, old: Any, new: Any, dnew: Any) -> jax.Array:
+    def tangent(basis: Array, change: Array, old: Array, new: Array, dnew: Array) -> Array:
         gaps = old[:, None] - old[None, :]
         tied = jnp.abs(gaps) <= float(jnp.finfo(old.dtype).eps) ** 0.75 * jnp.abs(old).max()
         secant = (new[:, None] - new[None, :]) / jnp.where(tied, 1, gaps)
@@ -84,11 +87,11 @@ def _map_eigenvalues_jvp(function: Any, slope: Any, primals: Any, tangents: Any)
     return (results, join(spectra)), (dresults, dspectra)
 
 
-def _unclipped(new: jax.Array) -> jax.Array:
+def _unclipped(new: Array) -> Array:
     return (new != 0).astype(new.dtype)
 
 
-def _project_eigenvalues(owner: Any, function: Any, x: PyTree, number: Number) -> PyTree:
+def _project_eigenvalues(owner: object, function: _Map, x: PyTree, number: Number) -> PyTree:
     matrices = as_matrices(owner, x)
     if not matrices:
         return x
@@ -116,32 +119,32 @@ class Spectraplex(Set):
         return _project_eigenvalues(self, onto_simplex, x, self.trace)
 
     def linear_minimizer(self, direction: PyTree) -> PyTree:
-        def cheapest(values: Vector, trace: jax.Array) -> Vector:
+        def cheapest(values: Vector, trace: Array) -> Vector:
             lowest = (values > values.min()).select(0, values.map(jnp.ones_like))
             return lowest * (trace / lowest.sum())
 
         return _project_eigenvalues(self, cheapest, direction, self.trace)
 
-    def diameter(self, like: PyTree) -> jax.Array:
+    def diameter(self, like: PyTree) -> Array:
         return 2**0.5 * jnp.asarray(self.trace, floats.work_dtype(like))
 
 
-def _map_singular_values(function: Any, matrices: list[jax.Array]) -> list[jax.Array]:
+def _map_singular_values(function: Callable[..., Vector], matrices: list[Array]) -> list[Array]:
     parts: list[Any] = [jnp.linalg.svd(matrix, full_matrices=False) for matrix in matrices]
     new = function(join([part.S for part in parts])).leaves
     return [matmul(p.U * s[None, :], p.Vh) for p, s in zip(parts, new, strict=True)]
 
 
 @jax.custom_jvp
-def _project_nuclear(matrices: list[jax.Array], radius: jax.Array) -> list[jax.Array]:
+def _project_nuclear(matrices: list[Array], radius: Array) -> list[Array]:
     return _map_singular_values(lambda s: project_simplex(s, radius, exact=False), matrices)
 
 
 @_project_nuclear.defjvp
-def _project_nuclear_jvp(primals: Any, tangents: Any) -> Any:
+def _project_nuclear_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     """[[0, X], [Xᵀ, 0]] has the eigenvalues ±σ, so the symmetric formula applies to it."""
 
-    def through_dilation(matrices: list[jax.Array], radius: jax.Array) -> list[jax.Array]:
+    def through_dilation(matrices: list[Array], radius: Array) -> list[Array]:
         corners = [jnp.pad(m, ((0, m.shape[1]), (m.shape[0], 0))) for m in matrices]
         dilated = [corner + corner.T for corner in corners]
         moved, values = map_eigenvalues(project_l1, _unclipped, dilated, 2 * radius)
@@ -167,7 +170,7 @@ class NuclearBall(Set):
         radius = jnp.asarray(self.radius, matrices[0].dtype)
         return from_matrices(_project_nuclear(matrices, radius), x)
 
-    def _violation(self, x: PyTree) -> jax.Array:
+    def _violation(self, x: PyTree) -> Array:
         spectra = [jnp.linalg.svdvals(matrix) for matrix in as_matrices(self, x, square=False)]
         radius = jnp.asarray(self.radius, floats.work_dtype(x))
         return relative(vector.total(Vector.sum, spectra) - radius, radius)
@@ -180,5 +183,5 @@ class NuclearBall(Set):
         matrices = as_matrices(self, direction, square=False)
         return from_matrices(_map_singular_values(cheapest, matrices), direction)
 
-    def diameter(self, like: PyTree) -> jax.Array:
+    def diameter(self, like: PyTree) -> Array:
         return 2 * jnp.asarray(self.radius, floats.work_dtype(like))

@@ -5,27 +5,28 @@ clip(v − τ·w/h) for the one threshold τ that gives the total.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core import floats
 from ssmd_jax._core.roots import Probe, Threshold, find_root
-from ssmd_jax._core.vector import Vector
+from ssmd_jax._core.value import PyTree
+from ssmd_jax._core.vector import Given, Vector
 
 
 class Cut(NamedTuple):
     """The numbers of the problem. A missing bound is infinite, and a missing factor is 1."""
 
-    lower: Vector | None
-    upper: Vector | None
-    weights: Vector | None
-    direction: Vector | None  # w/h
+    lower: Given
+    upper: Given
+    weights: Given
+    direction: Given  # w/h
     total: jax.Array
 
 
-def _times(factor: Vector | None, x: Any) -> Any:
+def _times(factor: Given, x: Vector) -> Vector:
     return x if factor is None else factor * x
 
 
@@ -98,7 +99,7 @@ def _solve(v: Vector, cut: Cut, exact: bool, nonnegative: bool) -> tuple[Vector,
 
 
 @_solve.defjvp
-def _solve_jvp(exact: bool, nonnegative: bool, primals: Any, tangents: Any) -> Any:
+def _solve_jvp(exact: bool, nonnegative: bool, primals: PyTree, tangents: PyTree) -> PyTree:
     """Differentiate the linear piece that the answer lies on."""
     (v, cut), (dv, dcut) = primals, tangents
     z, threshold = _solve(v, cut, exact, nonnegative)
@@ -125,7 +126,7 @@ def project_cut(v: Vector, cut: Cut, *, exact: bool, nonnegative: bool) -> Vecto
     return _solve(v, cut, exact, nonnegative)[0]
 
 
-def project_simplex(v: Vector, total: jax.Array, *, exact: bool, metric: Any = None) -> Vector:
+def project_simplex(v: Vector, total: jax.Array, *, exact: bool, metric: Given = None) -> Vector:
     """The nearest point with z ≥ 0 and Σz = total, or Σz ≤ total."""
     zero = v.map(lambda leaf: jnp.zeros((), leaf.dtype))
     direction = None if metric is None else 1 / metric

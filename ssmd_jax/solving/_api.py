@@ -35,7 +35,7 @@ class _SearchShape(NamedTuple):
     exact: bool
     curved: bool
     progress: bool
-    parts: Any
+    parts: jax.tree_util.PyTreeDef
 
 
 class _Diagnostics(NamedTuple):
@@ -84,8 +84,8 @@ def _search(
     settings: _SearchShape,
     params: PyTree,
     key: jax.Array,
-    args: tuple[Any, ...],
-    numbers: list[Any],
+    args: tuple[PyTree, ...],
+    numbers: list[Number | None],
     goal: Goal,
     strong_convexity: Number,
 ) -> tuple[Solution, _Diagnostics]:
@@ -131,7 +131,7 @@ def _search(
     return finish(solver, end, params, finish_key), diagnostics
 
 
-def _checked_batch_size(batch_size: int | None, args: tuple[Any, ...]) -> int | None:
+def _checked_batch_size(batch_size: int | None, args: tuple[PyTree, ...]) -> int | None:
     """None if a batch would be all the rows."""
     if batch_size is None:
         return None
@@ -209,7 +209,7 @@ def solve(
     params: PyTree,
     *,
     key: jax.Array,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     batch_size: int | None = None,
     exact: bool = False,
     constraint: sets.ConvexSet | None = None,

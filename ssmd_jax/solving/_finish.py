@@ -1,6 +1,7 @@
 """From the best point to the one returned: with the penalty's zeros, and in the params' dtypes."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,12 @@ _THRESHOLDS = 16
 _MOST_ALTERNATIONS = 200
 
 
+class _Alternation(NamedTuple):
+    point: jax.Array
+    miss: jax.Array  # the largest entry of its projection that should be zero
+    passes: jax.Array
+
+
 def _zeroed(problem: FlatProblem, x: jax.Array, zeros: jax.Array) -> jax.Array:
     """A point of the set near `x` with these zeros, by alternating projections. NaN if none is."""
     start = jnp.where(zeros, 0, x)
@@ -24,16 +31,17 @@ def _zeroed(problem: FlatProblem, x: jax.Array, zeros: jax.Array) -> jax.Array:
         return start
     rounding = 4 * jnp.finfo(x.dtype).eps * jnp.abs(x).max()
 
-    def alternate(state: PyTree) -> PyTree:
-        point = problem.project(state[0])
-        return jnp.where(zeros, 0, point), jnp.where(zeros, jnp.abs(point), 0).max(), state[2] + 1
+    def alternate(old: _Alternation) -> _Alternation:
+        point = problem.project(old.point)
+        miss = jnp.where(zeros, jnp.abs(point), 0).max()
+        return _Alternation(jnp.where(zeros, 0, point), miss, old.passes + 1)
 
-    point, miss, _ = jax.lax.while_loop(
-        lambda state: (state[1] > rounding) & (state[2] < _MOST_ALTERNATIONS),
+    end = jax.lax.while_loop(
+        lambda state: (state.miss > rounding) & (state.passes < _MOST_ALTERNATIONS),
         alternate,
-        (start, jnp.full((), jnp.inf, x.dtype), jnp.zeros((), jnp.int32)),
+        _Alternation(start, jnp.full((), jnp.inf, x.dtype), jnp.zeros((), jnp.int32)),
     )
-    return jnp.where(miss <= rounding, point, jnp.nan)
+    return jnp.where(end.miss <= rounding, end.point, jnp.nan)
 
 
 def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: RestartSearch) -> jax.Array:

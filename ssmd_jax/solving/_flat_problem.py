@@ -1,10 +1,11 @@
 """The user's problem as functions of one flat vector, on a batch or on all rows."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr, Var
 from jax.flatten_util import ravel_pytree
 
 from ssmd_jax import penalties, sets
@@ -22,7 +23,7 @@ def either(flag: jax.Array, first: Tree, second: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
 
 
-def accepts(attempt: Callable[[], Any]) -> bool:
+def accepts(attempt: Callable[[], PyTree]) -> bool:
     """Whether the library takes a combination of parts, found without computing anything."""
     try:
         jax.eval_shape(lambda: jax.tree.leaves(attempt()))
@@ -31,7 +32,7 @@ def accepts(attempt: Callable[[], Any]) -> bool:
     return True
 
 
-def reads(jaxpr: Any, variable: Any) -> bool:
+def reads(jaxpr: Jaxpr, variable: Var) -> bool:
     """Whether a program does more with one of its inputs than hand it to jitted functions."""
     for equation in jaxpr.eqns:
         for position, operand in enumerate(equation.invars):
@@ -49,7 +50,7 @@ class Sample(NamedTuple):
     """What one step sees."""
 
     key: jax.Array
-    args: tuple[Any, ...]
+    args: tuple[PyTree, ...]
 
 
 class Judged(NamedTuple):
@@ -83,7 +84,7 @@ class FlatProblem(NamedTuple):
 
     loss: Function
     inequalities: Function | None
-    args: tuple[Any, ...]
+    args: tuple[PyTree, ...]
     batch_size: int | None
     constraint: sets.ConvexSet | None
     penalty: penalties.Penalty | None

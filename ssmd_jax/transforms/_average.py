@@ -7,7 +7,7 @@ sum, and writes one array per step where that writes two.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ def _rounded_like(tree: PyTree, like: PyTree) -> PyTree:
 @jax.jit
 @jax.custom_jvp
 def _fold_if(due: jax.Array, anchor: PyTree, offset: PyTree) -> tuple[PyTree, PyTree]:
-    def fold(loop: Any) -> Any:
+    def fold(loop: tuple[jax.Array, PyTree, PyTree]) -> tuple[jax.Array, PyTree, PyTree]:
         due, anchor, offset = loop
         folded = _rounded_like(floats.add_scaled(anchor, 1, offset), anchor)
         moved = floats.add_scaled(folded, -1, anchor)
@@ -74,7 +74,7 @@ def _fold_if(due: jax.Array, anchor: PyTree, offset: PyTree) -> tuple[PyTree, Py
 
 
 @_fold_if.__wrapped__.defjvp  # type: ignore[attr-defined]
-def _fold_if_jvp(primals: Any, tangents: Any) -> Any:
+def _fold_if_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     """Only the sum matters, and folding does not change it."""
     return _fold_if(*primals), tuple(tangents[1:])
 
@@ -150,7 +150,7 @@ def average_iterates(
         return start_average(geometry.feasible(params), averaging.weight(jnp.zeros((), jnp.int32)))
 
     def update(
-        updates: PyTree, state: AverageState, params: PyTree, **extra_args: Any
+        updates: PyTree, state: AverageState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, AverageState]:
         moves = jax.tree.map(lambda u, x: jnp.asarray(u, floats.work_dtype(x)), updates, params)
         moves = _rounded_like(moves, params)
@@ -159,7 +159,7 @@ def average_iterates(
     return link("average_iterates", init, update)
 
 
-def _is_masked(node: Any) -> bool:
+def _is_masked(node: object) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 

@@ -1,6 +1,6 @@
 """The two methods that the paper compares itself with."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +77,7 @@ def ac_sa(
         return AcSaState(count, centre, geometry.dual(params), geometry.no_misses(), average)
 
     def update(
-        updates: PyTree, state: AcSaState, params: PyTree, **extra_args: Any
+        updates: PyTree, state: AcSaState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, AcSaState]:
         t = floats.real(state.count) + 1
         alpha, gamma, mu = coefficients(t)
@@ -159,7 +159,7 @@ def dual_averaging(
         )
 
     def update(
-        updates: PyTree, state: DualAveragingState, params: PyTree, **extra_args: Any
+        updates: PyTree, state: DualAveragingState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, DualAveragingState]:
         term = floats.add_scaled(state.gradient_error, 1, updates)
         total = floats.add_scaled(state.gradient_sum, 1, term)

@@ -1,6 +1,6 @@
 """Any optax optimizer, kept inside a set."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import optax
@@ -104,7 +104,7 @@ def constrain(
         return ConstrainState(inner, momenta, geometry.no_misses())
 
     def update(
-        grads: PyTree, state: ConstrainState, params: PyTree, **extra_args: Any
+        grads: PyTree, state: ConstrainState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, ConstrainState]:
         moves, inner, momenta, weights = metered.update(
             grads,

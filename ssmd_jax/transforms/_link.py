@@ -1,7 +1,6 @@
 """What every transformation does with the params before its own work."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +42,7 @@ def link(
         return init(params)
 
     def checked_update(
-        updates: PyTree, state: PyTree, params: PyTree = None, **extra_args: Any
+        updates: PyTree, state: PyTree, params: PyTree = None, **extra_args: object
     ) -> tuple[PyTree, PyTree]:
         if needs_params:
             checks.params_given(name, params, updates)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ def _trim(point: jax.Array, lower: jax.Array | None, upper: jax.Array | None) ->
 
 
 @_trim.defjvp
-def _trim_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _trim_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     """Only rounding is trimmed. A clip would halve the derivative of a point on its bound."""
     return _trim(*primals), tangents[0]
 

@@ -1,7 +1,5 @@
 """The method: a stepsize, a step and an average."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -96,7 +94,7 @@ def ssmd(
         return state if scaling is None else (scaling.init(params), *state)
 
     def update(
-        grads: PyTree, state: tuple[PyTree, ...], params: PyTree, **extra_args: Any
+        grads: PyTree, state: tuple[PyTree, ...], params: PyTree, **extra_args: object
     ) -> tuple[PyTree, tuple[PyTree, ...]]:
         *scaled, before, stepping, mean = state
         own_metric, active = None, 1

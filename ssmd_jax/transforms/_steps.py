@@ -1,6 +1,6 @@
 """The links that keep a move inside the set: projection, mirror step and proximal step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,7 @@ def mirror_step(
         )
 
     def update(
-        updates: PyTree, state: MirrorState, params: PyTree, **extra_args: Any
+        updates: PyTree, state: MirrorState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, MirrorState]:
         dual = state.dual
         if dual is not None:
@@ -134,7 +134,7 @@ def proximal_step(
         return ProximalState(jnp.zeros((), jnp.int32))
 
     def update(
-        updates: PyTree, state: ProximalState, params: PyTree, **extra_args: Any
+        updates: PyTree, state: ProximalState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, ProximalState]:
         point = geometry.proximal_step(penalty, rule.at(state.steps), params, updates)
         return geometry.move_to(point, params), ProximalState(optax.safe_increment(state.steps))

@@ -1,6 +1,6 @@
 """The link that turns a subgradient into a move."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ def scale_by_stepsize(stepsize: stepsizes.Stepsize) -> optax.GradientTransformat
         return StepsizeState(count, floats.fresh(floats.real(rule.at(count))), None)
 
     def update(
-        grads: PyTree, state: StepsizeState, params: PyTree, **extra_args: Any
+        grads: PyTree, state: StepsizeState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, StepsizeState]:
         state = next_stepsize(rule, state, grads, params)
         moves = floats.scale(-state.stepsize, grads)
