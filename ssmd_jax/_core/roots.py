@@ -11,6 +11,7 @@ from ssmd_jax._core.vector import Vector
 
 _PURE_NEWTON_PASSES = 20
 _MOST_SECULAR_PASSES = 100
+_GROWTH = 8  # of the move on a flat piece, to reach a distant root in few passes
 
 
 class Threshold(NamedTuple):
@@ -63,7 +64,7 @@ def find_root(
         bracketed = jnp.isfinite(room)
         trusted = (search.passes < _PURE_NEWTON_PASSES) | (search.passes % 2 == 0) | ~bracketed
         newton = jnp.abs(seen.newton)
-        fallback = jnp.where(bracketed, room / 2, jnp.maximum(seen.cautious, 8 * search.move))
+        fallback = jnp.where(bracketed, room / 2, jnp.maximum(seen.cautious, _GROWTH * search.move))
         move = jnp.where(trusted & (newton < room * (1 - 32 * eps)), newton, fallback)
         signed = jnp.where(rising, move, -move)
         # The move is added to the high part first, so that a long one keeps the low part.

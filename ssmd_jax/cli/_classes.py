@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
 _FEW_CLASSES = 10  # Up to this many labels are never suspected of being measurements.
+_FEW_REPEATS = 5  # A typical class has at least this many rows.
+_TAIL = 10  # Counts that differ by this factor may be the tail of a distribution.
 
 
 def classes_of(examples: Examples) -> tuple[list[str], np.ndarray]:
@@ -34,8 +36,8 @@ def look_like_measurements(X: "csr_matrix", codes: np.ndarray) -> bool:
     if len(counts) <= _FEW_CLASSES:
         return False
     shares = type(X)((1 / counts[codes], (codes, np.arange(len(codes)))))
-    tails = counts.max() >= 10 * counts.min() and _is_smooth(type(X)(np.log(counts)[:, None]))
-    return bool(np.median(counts) < 5 or tails or _is_smooth(shares @ X))
+    tails = counts.max() >= _TAIL * counts.min() and _is_smooth(type(X)(np.log(counts)[:, None]))
+    return bool(np.median(counts) < _FEW_REPEATS or tails or _is_smooth(shares @ X))
 
 
 def _is_smooth(rows: "csr_matrix") -> bool:

@@ -10,6 +10,8 @@ from ssmd_jax._core.vector import Vector
 from ssmd_jax.sets._base import Set, relative
 from ssmd_jax.sets._polytope import Polytope
 
+_MOST_MISS = 1e-5  # of the offset's length. Rows that disagree by less do so by float32 rounding.
+
 
 class LinearSystem(Set):
     """A matrix and an offset that act on the leaves of x, flattened and joined in tree order."""
@@ -62,7 +64,7 @@ class Affine(LinearSystem):
         lengths = floats.row_lengths(matrix)
         matrix, offset = matrix / lengths[:, None], np.asarray(self.offset, float) / lengths
         miss = np.linalg.norm(matrix @ np.linalg.lstsq(matrix, offset)[0] - offset)
-        if miss > 1e-5 * np.linalg.norm(offset):
+        if miss > _MOST_MISS * np.linalg.norm(offset):
             raise ValueError(
                 f"Empty set: matrix·x = offset has no solution; the nearest misses by {miss:.3g}. "
                 "Remove or correct the rows that contradict each other."

@@ -20,9 +20,14 @@ from ssmd_jax.sets._polytope import FEW_ROWS, Polytope, centred, power_of_two, r
 _SEARCH_PASSES = 200
 _NUDGES = 100
 _STALLS = 8
+_PURE_NEWTON_PASSES = 8  # of a line search. Then every second pass bisects, so that it must end.
+_GROWTH = 16  # of a trial length at most, since the answer may be many decades from the first
+_LEVEL = 1e-3  # A line search stops once the slope has fallen to this share of its start.
+_GRADIENT_STEPS = 4  # for each row. Together they cost about as much as two Newton steps.
+_MOST_DRIFT = 1e-2  # of the updated point from its multipliers. Rounding alone causes less.
 
 
-class _DualIterate(NamedTuple):
+class _Dual(NamedTuple):
     multipliers: jax.Array
     # v − matrixᵀ·λ is updated, not recomputed, so later steps mend the rounding of a long one.
     unclipped: jax.Array
@@ -68,15 +73,11 @@ class _Projection(NamedTuple):
         unmet = self.unmet(multipliers, excess)
         return floats.safe_divide(unmet, size + unmet).max()
 
-    def at(
-        self, multipliers: jax.Array, unclipped: jax.Array, iterations: jax.Array
-    ) -> _DualIterate:
+    def at(self, multipliers: jax.Array, unclipped: jax.Array, iterations: jax.Array) -> _Dual:
         excess = self.excess(unclipped)
         residual = self.residual(multipliers, excess.value, excess.size)
         done = ~(residual > float(jnp.finfo(residual.dtype).eps))
-        return _DualIterate(
-            multipliers, unclipped, excess, residual, iterations, 0 * iterations, done
-        )
+        return _Dual(multipliers, unclipped, excess, residual, iterations, 0 * iterations, done)
 
 
 class _LineSearch(NamedTuple):
@@ -104,18 +105,16 @@ def _line_search(
         newton = search.length + slope / curvature
         low = jnp.where(slope > 0, search.length, search.low)
         high = jnp.where(slope > 0, search.high, search.length)
-        trusted = (
-            (low < newton) & (newton < high) & ((search.passes < 8) | (search.passes % 2 == 0))
-        )
-        fallback = jnp.where(low > 0, jnp.minimum((low + high) / 2, 16 * low), high / 16)
+        trusted = (search.passes < _PURE_NEWTON_PASSES) | (search.passes % 2 == 0)
+        trusted &= (low < newton) & (newton < high)
+        fallback = jnp.where(low > 0, jnp.minimum((low + high) / 2, _GROWTH * low), high / _GROWTH)
         # A stop far along a level stretch leaves no entry free, and the next steps zigzag.
-        level = (jnp.abs(slope) <= 1e-3 * direction.slope) & ((curvature > 0) | (slope > 0))
+        level = (jnp.abs(slope) <= _LEVEL * direction.slope) & ((curvature > 0) | (slope > 0))
         done = level | jnp.isnan(slope) | (low >= longest)
         done |= (low >= high * (1 - 4 * eps)) | (search.passes == _SEARCH_PASSES)
         length = jnp.minimum(jnp.where(trusted, newton, fallback), longest)
-        return _LineSearch(
-            jnp.where(done, search.length, length), low, high, search.passes + 1, done
-        )
+        length = jnp.where(done, search.length, length)
+        return _LineSearch(length, low, high, search.passes + 1, done)
 
     cautious = floats.safe_divide(direction.slope, (push * push).sum())
     first = jnp.minimum(jnp.where(direction.is_ray, cautious, 1), longest)
@@ -125,7 +124,7 @@ def _line_search(
 
 
 def _within_reach(
-    problem: _Projection, at: _DualIterate, direction: Direction, *, endless: jax.Array
+    problem: _Projection, at: _Dual, direction: Direction, *, endless: jax.Array
 ) -> tuple[Direction, jax.Array]:
     """The direction, less any slope that no length would use up, and whether the set is empty.
 
@@ -145,9 +144,7 @@ def _within_reach(
     return direction._replace(push=push, slope=slope), empty
 
 
-def _advance(
-    problem: _Projection, old: _DualIterate
-) -> tuple[Direction, jax.Array, jax.Array, jax.Array]:
+def _advance(problem: _Projection, old: _Dual) -> tuple[Direction, jax.Array, jax.Array, jax.Array]:
     """Newton's direction, its length, the multipliers that end at 0, and if the set is empty."""
     lower, upper, matrix, _, equal = problem.polytope
     free = problem.free(old.unclipped).astype(matrix.dtype)
@@ -163,7 +160,7 @@ def _advance(
     return direction, length, room <= length, empty
 
 
-def _newton_step(problem: _Projection, tolerance: jax.Array, old: _DualIterate) -> _DualIterate:
+def _newton_step(problem: _Projection, tolerance: jax.Array, old: _Dual) -> _Dual:
     # The dual is a square of the point, so it is measured in units in which it cannot overflow.
     factor = power_of_two(problem.unmet(old.multipliers, old.excess.value).max())
     lower, upper, _, _, equal = polytope = problem.polytope
@@ -200,7 +197,7 @@ def _newton_step(problem: _Projection, tolerance: jax.Array, old: _DualIterate) 
     )
 
 
-def _share_rounding(problem: _Projection, tolerance: jax.Array, at: _DualIterate) -> jax.Array:
+def _share_rounding(problem: _Projection, tolerance: jax.Array, at: _Dual) -> jax.Array:
     """The unclipped point, nudged onto the rows that rounding alone has left violated.
 
     Where more rows meet than are needed, those that were used may fix the point poorly, and the
@@ -228,9 +225,7 @@ def _share_rounding(problem: _Projection, tolerance: jax.Array, at: _DualIterate
     )[0]
 
 
-def _gradient_steps(
-    problem: _Projection, tolerance: jax.Array, limit: int, at: _DualIterate
-) -> _DualIterate:
+def _gradient_steps(problem: _Projection, tolerance: jax.Array, limit: int, at: _Dual) -> _Dual:
     """Accelerated gradient steps on the multipliers, each of which costs two matrix products."""
     _, _, matrix, offset, equal = problem.polytope
     squares = (matrix**2).sum(axis=1)
@@ -264,8 +259,7 @@ def _solve(
     """The unclipped point, the multipliers, the residual, and the iterations as a float."""
     at = problem.at(jnp.zeros_like(problem.polytope.offset), problem.v, jnp.zeros((), jnp.int32))
     if min(problem.polytope.matrix.shape) > FEW_ROWS:
-        # This many gradient steps cost about as much as two Newton steps.
-        limit = min(4 * min(problem.polytope.matrix.shape), max_iterations // 2)
+        limit = min(_GRADIENT_STEPS * min(problem.polytope.matrix.shape), max_iterations // 2)
         at = _gradient_steps(problem, tolerance, limit, at)
     at = control.while_loop(
         lambda at: ~at.done & (at.iterations < max_iterations),
@@ -277,15 +271,13 @@ def _solve(
     move = jnp.where(jnp.isfinite(problem.v), problem.v - at.unclipped, 0)
     drift = jnp.abs(move - matmul(at.multipliers, problem.polytope.matrix)).max()
     drift = floats.safe_divide(drift, jnp.maximum(jnp.abs(move), jnp.abs(problem.v)).max())
-    residual = jnp.where(drift > 1e-2, jnp.maximum(at.residual, drift), at.residual)
+    residual = jnp.where(drift > _MOST_DRIFT, jnp.maximum(at.residual, drift), at.residual)
     return unclipped, at.multipliers, residual, at.iterations.astype(at.residual.dtype)
 
 
 @_solve.defjvp
 def _solve_jvp(
-    max_iterations: int,
-    primals: tuple[_Projection, jax.Array],
-    tangents: tuple[_Projection, jax.Array],
+    max_iterations: int, primals: tuple[_Projection, jax.Array], tangents: PyTree
 ) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
     """Differentiate the equations of the rows and the bounds that hold the answer."""
     problem, (dv, (dlower, dupper, dmatrix, doffset, _), _) = primals[0], tangents[0]

@@ -14,6 +14,8 @@ from ssmd_jax._core.control import State
 from ssmd_jax._core.value import STATIC, Number, PyTree
 from ssmd_jax.sets._base import ConvexSet, Set, name_of, rounding_tolerance
 
+_NEARLY_INSIDE = 1e-3  # A projection that misses by less is usable, so it warns and does not raise.
+
 
 class Convergence(NamedTuple):
     """How an iterative projection ended.
@@ -76,7 +78,7 @@ class IterativeSet(Set):
                 f"Empty set: the constraints of this {name_of(self)} contradict each other. "
                 "Remove or loosen one."
             )
-        if not self.contains(point, tolerance=1e-3):
+        if not self.contains(point, tolerance=_NEARLY_INSIDE):
             raise ValueError(
                 f"Empty set, or too few iterations: {missed}, outside the set. Check that the "
                 "constraints have a point in common; if they do, raise max_iterations."

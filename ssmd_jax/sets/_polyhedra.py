@@ -15,6 +15,8 @@ from ssmd_jax.sets._iteration import Convergence, IterativeSet
 from ssmd_jax.sets._polytope import Polytope, intersect, split_signs
 from ssmd_jax.sets._section import Section
 
+_MISMATCH = 1e-5  # Totals that differ by less are taken to differ by float32 rounding.
+
 
 class FlatSided(IterativeSet):
     """A polytope, within the L1 ball of `radius` if there is one. Its points are not checked."""
@@ -86,7 +88,7 @@ class Transport(IterativeSet):
         if not checks.is_readable(self.row_sums, self.column_sums):
             return
         rows, columns = (np.asarray(s, float).sum() for s in (self.row_sums, self.column_sums))
-        if abs(rows - columns) > 1e-5 * max(rows, columns):
+        if abs(rows - columns) > _MISMATCH * max(rows, columns):
             raise ValueError(
                 f"Empty set: row_sums add up to {rows:g} but column_sums to {columns:g}. Scale "
                 "them to the same total."
@@ -103,7 +105,7 @@ class Transport(IterativeSet):
             )
         # Totals that differ by rounding would leave a residual that no iteration removes.
         ratio = floats.safe_divide(rows.sum(), columns.sum())
-        columns = columns * jnp.where(jnp.abs(ratio - 1) <= 2e-5, ratio, 1)
+        columns = columns * jnp.where(jnp.abs(ratio - 1) <= 2 * _MISMATCH, ratio, 1)
         return (
             Section((0.0,), total=rows, axis=1, nonnegative=True),
             Section((0.0,), total=columns, axis=0, nonnegative=True),

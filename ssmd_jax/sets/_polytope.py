@@ -13,6 +13,7 @@ from ssmd_jax._core import floats
 _LONG_ROW = 1024
 FEW_ROWS = 64
 """Up to this many rows, orthogonalising them costs no more than the gradient steps it saves."""
+_PARALLEL = 0.95  # the squared cosine from which a row loses digits beside an equality
 
 
 class Polytope(NamedTuple):
@@ -106,7 +107,7 @@ def centred(polytope: Polytope) -> tuple[Polytope, jax.Array]:
     # An equality takes only from earlier ones, so that no two cancel each other.
     allowed = equal[None, :] & (~equal[:, None] | (rows[None, :] < rows[:, None]))
     overlap = jnp.where(allowed, shares * gram, 0)
-    other, close = overlap.argmax(axis=1), overlap.max(axis=1) > 0.95 * squares
+    other, close = overlap.argmax(axis=1), overlap.max(axis=1) > _PARALLEL * squares
     share = jnp.where(close, shares[rows, other], 0)
     matrix = polytope.matrix - share[:, None] * polytope.matrix[other]
     offset = polytope.offset - share * polytope.offset[other]

@@ -22,6 +22,8 @@ from ssmd_jax.solving._restarts import Goal, RestartSolver
 from ssmd_jax.solving._solution import DIVERGED, Solution
 from ssmd_jax.transforms import mirror_step
 
+_LARGE_VIOLATION = 1e-2  # of an inequality's own terms. A smaller one is not worth a warning.
+
 
 class _SearchShape(NamedTuple):
     """What fixes the shape of the compiled search.
@@ -118,13 +120,12 @@ def _search(
     if settings.exact:
         certifier = Certifier.of(problem, x, mu, curved=settings.curved)
     goal = Goal(*map(jnp.asarray, goal, (x.dtype, x.dtype, jnp.int32)))
-    solver = RestartSolver(
-        GeometryChoice.choose(problem, mirror, x, allow_full=True), certifier, goal, x
-    )
+    geometry = GeometryChoice.choose(problem, mirror, x, allow_full=True)
+    solver = RestartSolver(geometry, certifier, goal, x)
     start = solver.start(interior, start_key)
     start = start._replace(status=jnp.where(used_key, DIVERGED, start.status))
     end = solver.run(start, stages_key, ProgressBar() if settings.progress else None)
-    infeasible = (end.anchor.levels > jnp.maximum(goal.tol, 1e-2) * end.sizes).any()
+    infeasible = (end.anchor.levels > jnp.maximum(goal.tol, _LARGE_VIOLATION) * end.sizes).any()
     diagnostics = _Diagnostics(
         jnp.isfinite(x).all(), start.value, start.anchor.levels, used_key, infeasible, end.refuted
     )
@@ -160,10 +161,8 @@ def _raise_or_warn(solution: Solution, diagnostics: _Diagnostics) -> None:
             "The start is not finite, or could not be projected onto the set. Check it for NaN, "
             "and that the set's constraints have a point in common."
         )
-    for name, value in (
-        ("loss", diagnostics.start_value),
-        ("inequalities", diagnostics.start_levels),
-    ):
+    at_start = {"loss": diagnostics.start_value, "inequalities": diagnostics.start_levels}
+    for name, value in at_start.items():
         if not np.isfinite(value).all():
             raise ValueError(
                 f"{name} is not finite at the start: got {value}. Check the data for NaN and "

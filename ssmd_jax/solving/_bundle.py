@@ -16,7 +16,12 @@ from ssmd_jax.solving._flat_problem import either
 from ssmd_jax.solving._geometry_choice import Metric, spectral_norm
 
 _ROUNDS = 5
-_LONGEST_ROUND = 400
+_NORM_MARGIN = 1.1  # The power method underestimates the norm, which would make steps unstable.
+_LONGEST_ROW = 1e8  # over a typical one, so that its square stays in range
+_IMBALANCE_RANGE = 0.01, 100  # It limits how far one round can move the step ratio.
+_RATIO_BELOW, _RATIO_ABOVE = 10, 1e5  # how far a step ratio that is reused may be from natural
+_ALL_WEIGHT = 0.999  # Cuts with this much of the weight need no help from the mean cut.
+_SHORTEST_ROUND, _LONGEST_ROUND = 10, 400  # steps. The step ratio is adapted between rounds.
 
 Pair = tuple[jax.Array, jax.Array]
 
@@ -54,12 +59,9 @@ def _distinct(cuts: Cuts, weights: jax.Array) -> tuple[Cuts, jax.Array]:
     """Only the highest finite cut of each slope, with the weights moved onto those."""
     finite = jnp.isfinite(cuts.heights + jnp.abs(cuts.slopes).sum(-1))
     heights = jnp.where(finite, cuts.heights, -jnp.inf)
-    fingerprints = (
-        cuts.slopes * jnp.cos(jnp.arange(cuts.slopes.shape[1], dtype=heights.dtype))[None]
-    ).sum(1)
-    highest = jnp.where(
-        fingerprints[:, None] == fingerprints[None], heights[None], -jnp.inf
-    ).argmax(axis=1)
+    mixer = jnp.cos(jnp.arange(cuts.slopes.shape[1], dtype=heights.dtype))
+    hashes = (cuts.slopes * mixer[None]).sum(1)
+    highest = jnp.where(hashes[:, None] == hashes[None], heights[None], -jnp.inf).argmax(axis=1)
     kept = finite & (highest == jnp.arange(len(heights)))
     heights = jnp.where(kept, heights, -jnp.inf)
     weights = jnp.where(kept, jnp.zeros_like(weights).at[highest].add(weights), 0)
@@ -102,8 +104,8 @@ class _SaddleProblem(NamedTuple):
         whitened = jax.vmap(metric.whiten)(rows / unit)
         lengths = jnp.linalg.norm(whitened, axis=1)
         typical = jnp.exp(jnp.log(lengths).mean(where=(lengths > 0) & (lengths < jnp.inf)))
-        lengths = jnp.clip(lengths / jnp.nan_to_num(typical, nan=1.0), 1, 1e8)
-        norm = 1.1 * spectral_norm(whitened / lengths[:, None])
+        lengths = jnp.clip(lengths / jnp.nan_to_num(typical, nan=1.0), 1, _LONGEST_ROW)
+        norm = _NORM_MARGIN * spectral_norm(whitened / lengths[:, None])
         norm = unit * jnp.where(norm > 0, norm, 1)
         return cls(certifier, cuts, centre, metric, depths, mean, rows, lengths, norm)
 
@@ -127,7 +129,7 @@ class _SaddleProblem(NamedTuple):
         highest = heights.max(where=jnp.isfinite(self.cuts.heights), initial=-jnp.inf)
         shares = jnp.stack([mean - bound, highest - matmul(weights, heights)])
         shares = jnp.maximum(shares, rounding(height))
-        return jnp.clip(jnp.nan_to_num(shares[0] / shares[1], nan=1.0), 0.01, 100)
+        return jnp.clip(jnp.nan_to_num(shares[0] / shares[1], nan=1.0), *_IMBALANCE_RANGE)
 
     def run_round(self, saddle: Saddle, length: jax.Array) -> Saddle:
         """A round of the primal-dual hybrid gradient method, reflected and anchored (Halpern)."""
@@ -136,10 +138,8 @@ class _SaddleProblem(NamedTuple):
         stepsize = 1 / curvature.min()
         root = jnp.sqrt(curvature * stepsize)
         caps = 2 * jnp.isfinite(self.cuts.heights).astype(mu.dtype)
-        simplex, mirror = (
-            sets.CappedSimplex(1.0, caps, exact=True),
-            mirrors.Quadratic(self.lengths**2),
-        )
+        simplex = sets.CappedSimplex(1.0, caps, exact=True)
+        mirror = mirrors.Quadratic(self.lengths**2)
 
         def iterate(count: jax.Array, pairs: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
             (x, w), _ = pairs
@@ -166,7 +166,7 @@ class _SaddleProblem(NamedTuple):
         mean = jax.tree.map(lambda part: part[None], self.mean_cut(saddle.weights))
         cuts = join(jax.tree.map(lambda part: part[order], self.cuts), mean)
         kept = saddle.weights[order]
-        whole = (kept.sum() > 0.999).astype(kept.dtype)
+        whole = (kept.sum() > _ALL_WEIGHT).astype(kept.dtype)
         return Bundle(cuts, saddle._replace(weights=jnp.append(kept * whole, 1 - whole)))
 
 
@@ -185,14 +185,11 @@ def tighten(
         join(bundle.cuts, new), jnp.pad(saddle.weights, (0, len(new.heights)))
     )
     metric = metric.diagonal() if certifier.geometry.mirror is None else Metric.euclidean(centre)
-    saddle_problem = _SaddleProblem.of(certifier, cuts, weights, centre, metric)
-    natural = saddle_problem.natural_step_ratio()
-    step_ratio = jnp.where(
-        saddle.step_ratio > 0, jnp.clip(saddle.step_ratio, natural / 10, natural * 1e5), natural
-    )
-    length = jnp.clip(effort // _ROUNDS, 10, _LONGEST_ROUND)
+    problem = _SaddleProblem.of(certifier, cuts, weights, centre, metric)
+    natural = problem.natural_step_ratio()
+    kept = jnp.clip(saddle.step_ratio, natural / _RATIO_BELOW, natural * _RATIO_ABOVE)
+    step_ratio = jnp.where(saddle.step_ratio > 0, kept, natural)
+    length = jnp.clip(effort // _ROUNDS, _SHORTEST_ROUND, _LONGEST_ROUND)
     saddle = Saddle(centre, weights, saddle.bound, step_ratio)
-    saddle = jax.lax.fori_loop(
-        0, _ROUNDS, lambda _, saddle: saddle_problem.run_round(saddle, length), saddle
-    )
-    return saddle_problem.trimmed(saddle, len(bundle.cuts.heights))
+    saddle = jax.lax.fori_loop(0, _ROUNDS, lambda _, at: problem.run_round(at, length), saddle)
+    return problem.trimmed(saddle, len(bundle.cuts.heights))

@@ -83,9 +83,8 @@ class Certifier(NamedTuple):
         """None if cuts can prove nothing: on an unbounded set, with no curvature."""
         geometry = GeometryChoice.choose(problem, None, x, allow_full=False)
         certifier = cls(geometry, strong_convexity, bounded=False)
-        if hasattr(problem.constraint, "linear_minimizer") and accepts(
-            lambda: certifier._linear_minimizer(x)
-        ):
+        offered = hasattr(problem.constraint, "linear_minimizer")
+        if offered and accepts(lambda: certifier._linear_minimizer(x)):
             return certifier._replace(bounded=True)
         curved |= geometry.proximal and isinstance(problem.penalty, penalties.ElasticNet)
         return certifier if curved else None
@@ -124,10 +123,8 @@ class Certifier(NamedTuple):
         penalty = problem.penalty if self.geometry.proximal else None
         span = jnp.abs(centre).max()
         if self.bounded:
-            span = jnp.fmax(
-                span,
-                jnp.nan_to_num(jnp.abs(self._linear_minimizer(slope) - centre).max(), posinf=0),
-            )
+            to_vertex = jnp.abs(self._linear_minimizer(slope) - centre).max()
+            span = jnp.fmax(span, jnp.nan_to_num(to_vertex, posinf=0))
         least_curvature = rounding(size.max()) / jnp.where(span > 0, span, 1)
         curvature = jnp.where(mu > 0, mu, jnp.where(least_curvature > 0, least_curvature, 1))
         far = problem.unravel(centre - slope / curvature)

@@ -14,7 +14,10 @@ from ssmd_jax.solving._geometry_choice import Metric
 from ssmd_jax.solving._restarts import RestartSearch, RestartSolver, gap_of
 from ssmd_jax.solving._solution import CERTIFIED, STALLED, Solution, Status
 
-_THRESHOLDS = 16
+_LONGEST_STEP = 64  # over the step at which the penalty alone would zero every entry
+_ZEROS_COST = 0.1  # the share of tol that a sparser point may lose
+
+_THRESHOLDS, _STEP_RATIO = 16, 4  # The trial steps span nine decades, more than float32 resolves.
 _MOST_ALTERNATIONS = 200
 
 
@@ -50,11 +53,8 @@ def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: RestartSe
     An average is rarely sparse. But where the solution is zero the gradient is too weak for the
     penalty, so a long step ends at zero, and elsewhere the two cancel.
     """
-    x, unravel, in_metric = (
-        search.anchor.point,
-        problem.unravel,
-        getattr(penalty, "prox_in_metric", None),
-    )
+    x, unravel = search.anchor.point, problem.unravel
+    in_metric = getattr(penalty, "prox_in_metric", None)
     metric = Metric.euclidean(x) if in_metric is None else search.metric.diagonal()
 
     def zeros(constraint: sets.ConvexSet | None, gradient: jax.Array, step: Number) -> jax.Array:
@@ -68,8 +68,8 @@ def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: RestartSe
         # The set's share of the gradient is then unknown, so the sizes alone get a chance too.
         constraint, gradients = None, [search.gradient, jnp.zeros_like(x)]
     strength = jnp.abs(jax.grad(problem.penalty_at)(jnp.ones_like(x)) * metric.factor).max()
-    longest = 64 * floats.safe_divide(jnp.abs(x * metric.inverse).max(), strength)
-    steps = longest / 4 ** jnp.arange(_THRESHOLDS, dtype=x.dtype)
+    longest = _LONGEST_STEP * floats.safe_divide(jnp.abs(x * metric.inverse).max(), strength)
+    steps = longest / _STEP_RATIO ** jnp.arange(_THRESHOLDS, dtype=x.dtype)
     grid = jax.vmap(jax.vmap(functools.partial(zeros, constraint), (None, 0)), (0, None))
     patterns = grid(jnp.stack(gradients), steps).reshape(-1, x.size)
     return jax.vmap(functools.partial(_zeroed, problem, x))(patterns)
@@ -89,7 +89,7 @@ def finish(solver: RestartSolver, search: RestartSearch, like: PyTree, key: jax.
             points = jax.vmap(flat)(jax.tree.map(lambda leaf: leaf.astype(x.dtype), points))
         judged = problem.judge(points, key, search.progress.num_steps // 5 + 1)
         merit = judged.merits(search.prices, jnp.zeros_like(levels))
-        affordable = merit <= merit[0] + 0.1 * goal.allowance(value)
+        affordable = merit <= merit[0] + _ZEROS_COST * goal.allowance(value)
         affordable &= (judged.levels <= jnp.maximum(judged.levels[:1], 0)).all(-1)
         affordable &= jnp.isfinite(merit)
         best = jnp.where(affordable, (points == 0).sum(-1), -1).argmax()

@@ -11,6 +11,9 @@ from jax.flatten_util import ravel_pytree
 from ssmd_jax import penalties, sets
 from ssmd_jax._core.value import PyTree
 
+_FEW_ROWS = 2**20  # Below it, a remainder is uniform to 1 in 4000, at a third of randint's cost.
+_FEWEST_DRAWS = 4  # on all rows, so that a short stage is not judged by one draw of the noise
+
 Function = Callable[..., jax.Array]
 Tree = TypeVar("Tree")
 
@@ -146,9 +149,7 @@ class FlatProblem(NamedTuple):
             return Sample(key, self.args)
         rows_key, key = jax.random.split(key) if self.noisy else (key, key)
         shape, count = (self.batch_size,), self.num_rows
-        if (
-            count < 2**20
-        ):  # The remainder is then uniform to 1 part in 4000, at a third of the cost.
+        if count < _FEW_ROWS:
             rows = jax.random.bits(rows_key, shape, jnp.uint32) % count
         else:
             rows = jax.random.randint(rows_key, shape, 0, count)
@@ -172,7 +173,7 @@ class FlatProblem(NamedTuple):
             return jax.tree.map(lambda mean, new: mean + (new - mean) / count, means, draw(index))
 
         if self.batch_size is not None:
-            num_steps = jnp.maximum(num_steps // (self.num_rows // self.batch_size), 4)
+            num_steps = jnp.maximum(num_steps // (self.num_rows // self.batch_size), _FEWEST_DRAWS)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, 0))
         values, changes, levels = jax.lax.fori_loop(0, num_steps, add, zeros)
         return Judged(points, values + penalty, changes + (penalty - penalty[0]), levels)

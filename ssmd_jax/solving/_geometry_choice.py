@@ -19,6 +19,7 @@ from ssmd_jax.transforms import ssmd
 
 _MOST_FOR_FULL = 256
 _MOST_ITERATIONS = 50
+_POWER_STEPS = 20  # of the power method. A spectral norm only sets a stepsize, so it may be rough.
 
 
 class Metric(NamedTuple):
@@ -58,7 +59,7 @@ def spectral_norm(matrix: jax.Array) -> jax.Array:
         )
 
     start = jnp.cos(jnp.arange(matrix.shape[1], dtype=matrix.dtype) ** 2)
-    return jnp.sqrt(jnp.linalg.norm(jax.lax.fori_loop(0, 20, power, start)))
+    return jnp.sqrt(jnp.linalg.norm(jax.lax.fori_loop(0, _POWER_STEPS, power, start)))
 
 
 def _step_only(step: Callable[[PyTree, PyTree, sets.ConvexSet | None], PyTree]) -> mirrors.Mirror:
@@ -174,11 +175,8 @@ class GeometryChoice(NamedTuple):
         self, metric: Metric, x: jax.Array
     ) -> Callable[[stepsizes.Stepsize, averaging.Rule], optax.GradientTransformationExtraArgs]:
         """`ssmd` in this geometry. What all stepsizes and steps share is computed here, once."""
-        problem, mirror, constraint = (
-            self.problem,
-            self.mirror,
-            _with_iteration_limit(self.problem.constraint),
-        )
+        problem, mirror = self.problem, self.mirror
+        constraint = _with_iteration_limit(problem.constraint)
         if self.full:
             mirror, constraint = _linear_mirror(functools.partial(self._full_move, metric)), None
         elif mirror is None:

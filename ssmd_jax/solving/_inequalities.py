@@ -16,14 +16,19 @@ from ssmd_jax._core import floats
 from ssmd_jax.solving._flat_problem import flat
 from ssmd_jax.solving._geometry_choice import GeometryChoice, Metric, spectral_norm
 
-_DRAWS = 8
-_SHARE = 0.3
+_DRAWS = 8  # of the noise, enough for a rough standard deviation
+_SHARE = 0.3  # of a violation that one step removes
 _MOST_ALIGNED = 2.5
 """How many parallel inequalities may each correct `_SHARE` of a violation without overshooting."""
 _MARKUP = 3
 """A price over its multiplier. Above 1, the penalty function has the problem's own minimum."""
 _SETTLINGS = 20
 """How many times λ could settle in one stage."""
+_FIRST_MARKUP = 4  # `_MARKUP` for the first prices, whose multipliers are only a guess
+_FASTEST_PACE = 0.05  # at which λ follows the multipliers, so that it averages many steps
+_MARGIN_COST = 0.1  # the share of tol that aiming inside the inequalities may cost
+_PROBE_LENGTH = 0.1  # of a trial step, over the point's: short, yet well above rounding
+SLACK = 1e-4  # A multiplier below this share of its price marks an inactive inequality.
 
 
 class Sensitivity(NamedTuple):
@@ -50,12 +55,11 @@ def _response(
     length = jnp.linalg.norm(metric.whiten(gradient))
     if geometry.full:
         return length**2
-    reach = 0.1 * jnp.linalg.norm(x * metric.inverse)
+    reach = _PROBE_LENGTH * jnp.linalg.norm(x * metric.inverse)
     reach = jnp.where(reach > 0, reach, 1)
     moves = jnp.stack([gradient, -gradient]) * floats.safe_divide(reach, length)
-    ends = jax.vmap(lambda move: geometry._replace(proximal=False).step(metric, x, move, 1.0))(
-        moves
-    )
+    without_penalty = geometry._replace(proximal=False)
+    ends = jax.vmap(lambda move: without_penalty.step(metric, x, move, 1.0))(moves)
     mirror, across = geometry.mirror, ends[0] - ends[1]
     if mirror is None:
         pull = across * metric.inverse**2
@@ -86,12 +90,8 @@ def sensitivity(
         else:
             level, gradient = jnp.zeros((), x.dtype), jacobian[1 + index]
         whitened = metric.whiten(geometry.tangent(metric, gradient))
-        return (
-            _response(geometry, metric, x, gradient),
-            jnp.abs(gradient * x).sum(),
-            level,
-            whitened,
-        )
+        response = _response(geometry, metric, x, gradient)
+        return response, jnp.abs(gradient * x).sum(), level, whitened
 
     def of_one(index: jax.Array) -> Sensitivity:
         draws = jnp.arange(_DRAWS if problem.noisy else 1)
@@ -106,21 +106,20 @@ def coupling(directions: jax.Array, active: jax.Array) -> jax.Array:
     """The divisor of the gains, which grows with the active inequalities that are parallel."""
     if len(directions) < 2:
         return jnp.ones((), directions.dtype)
-    return jnp.fmax(
-        spectral_norm(jnp.where(active[:, None], directions, 0)) ** 2 / _MOST_ALIGNED, 1
-    )
+    aligned = spectral_norm(jnp.where(active[:, None], directions, 0)) ** 2
+    return jnp.fmax(aligned / _MOST_ALIGNED, 1)
 
 
 def margins(size: jax.Array, multipliers: jax.Array, value: jax.Array, tol: jax.Array) -> jax.Array:
-    """How far inside the inequalities to aim, so that they hold exactly, at a tenth of `tol`."""
+    """How far inside the inequalities to aim, so that they hold exactly."""
     cost = (multipliers * size).sum()
     share = jnp.where(cost > jnp.abs(value), jnp.abs(value) / cost, 1)
-    return size * jnp.maximum(0.1 * tol * share, 2 * float(jnp.finfo(size.dtype).eps))
+    return size * jnp.maximum(_MARGIN_COST * tol * share, 2 * float(jnp.finfo(size.dtype).eps))
 
 
 def first_prices(slope: jax.Array, response: jax.Array) -> jax.Array:
     """A few times the multiplier at which each inequality alone would cancel the loss's slope."""
-    return 4 * slope / jnp.sqrt(jnp.where(response > 0, response, 1))
+    return _FIRST_MARKUP * slope / jnp.sqrt(jnp.where(response > 0, response, 1))
 
 
 def raised_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
@@ -133,7 +132,7 @@ def raised_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
 def next_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
     """Prices follow the multipliers, but fall slowly, and not at all for a slack inequality."""
     followed = jnp.maximum(_MARKUP * multipliers, prices / _MARKUP)
-    return jnp.where(multipliers > 1e-4 * prices, followed, prices)
+    return jnp.where(multipliers > SLACK * prices, followed, prices)
 
 
 class Ascent(NamedTuple):
@@ -158,6 +157,6 @@ class Ascent(NamedTuple):
         excess = levels + self.margins
         push = jnp.where(excess == 0, 0, gain * excess)
         applied = jnp.clip(slow + push, 0, self.prices)
-        pace = jnp.minimum(0.05, _SETTLINGS * self.coupling / duration)
+        pace = jnp.minimum(_FASTEST_PACE, _SETTLINGS * self.coupling / duration)
         change = pace * (push if self.noisy else applied - slow)
         return jnp.clip(slow + change, 0, self.prices), applied

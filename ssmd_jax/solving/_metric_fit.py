@@ -18,6 +18,10 @@ from ssmd_jax.solving._stage import Anchor, StepsizeRun
 _FLOOR = 0.01
 """Added to variances whose mean is 1. It limits what one stage can change."""
 _NOISY_PROBES = 256
+_NEGLIGIBLE = 1e-6  # An entry this far below the largest may be rounding, and sets no scale.
+_LEAST_LOG = -4  # A small gradient entry lengthens its first steps by a factor of at most e⁴.
+_NOISY_STEPS = 20  # Variances from about this few steps are mostly noise, and change little.
+_LEAST_FACTOR = 1e-8  # of the largest, so that the metric's squares stay in float32's range
 
 
 def first_metric(geometry: GeometryChoice, x: jax.Array, gradients: jax.Array) -> Metric:
@@ -27,10 +31,10 @@ def first_metric(geometry: GeometryChoice, x: jax.Array, gradients: jax.Array) -
         return euclidean
     gradients = jax.vmap(geometry.tangent, (None, 0))(euclidean, gradients)
     sizes = geometry.pooled(jnp.sqrt(jnp.nanmean(gradients**2, axis=0)))
-    informative = (sizes > 1e-6 * sizes.max()) & jnp.isfinite(sizes)
+    informative = (sizes > _NEGLIGIBLE * sizes.max()) & jnp.isfinite(sizes)
     logs = jnp.log(sizes) - jnp.log(sizes).mean(where=informative)
     # An entry may be small by chance, and a factor of e either way is within the noise.
-    factor = jnp.exp(-jnp.where(informative, logs - jnp.clip(logs, -1, 1), 0).clip(-4, None))
+    factor = jnp.exp(-jnp.where(informative, logs - logs.clip(-1, 1), 0).clip(_LEAST_LOG, None))
     if not geometry.full:
         return Metric(factor, 1 / factor)
     # The derivative of the step moves only along the affine set, and so will every later factor.
@@ -85,14 +89,14 @@ def _refit_diagonal(
     variances = jnp.maximum(squares - means**2, 0)
     gradients = geometry.pooled(variances[0] * metric.factor**2)
     if geometry.problem.stochastic:
-        change = (gradients / gradients.mean() + _FLOOR + 20 / length) ** -0.25
+        change = (gradients / gradients.mean() + _FLOOR + _NOISY_STEPS / length) ** -0.25
     else:
         # Without noise a gradient varies only as far as the point does, so their ratio counts.
         points = geometry.pooled(variances[1] * metric.inverse**2)
         ratio = (points / points.mean() + _FLOOR) / (gradients / gradients.mean() + _FLOOR)
         change = jnp.where(points > 0, ratio, 1) ** 0.25
     factor = metric.factor * change
-    factor = jnp.maximum(factor, 1e-8 * factor.max())
+    factor = jnp.maximum(factor, _LEAST_FACTOR * factor.max())
     return Metric(factor, 1 / factor), gradients.sum() / (gradients * change**2).sum()
 
 

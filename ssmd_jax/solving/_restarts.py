@@ -26,6 +26,13 @@ _FEWEST_TO_STALL = 1000
 _FEWEST_IN_DOUBT = 10_000
 """Replaces `_FEWEST_TO_STALL` if there is a gap or a violation, or the user fixed the mirror."""
 _MOST_FAILURES = 3
+_GROWTH = 4  # Steps so far for each step added to a stage, so that stages grow geometrically.
+_FEWEST_STAGES = 200  # Many rows lengthen a stage by at most max_steps over this.
+_POLYAK_DIVISOR = 30  # of Polyak's stepsize for an optimum of 0. Only the units need be right.
+_STALL_GAIN, _STALL_GAP = 0.1, 0.9  # A stall gains under this much of tol, and keeps this of a gap.
+_PENALTY_ALLOWANCE = 0.8  # With a penalty, the rest of tol is kept to pay for exact zeros.
+_FEWEST_WITH_PENALTY = 500  # The zeros take this many steps to show.
+_LOSS_ROUNDINGS = 16  # A loss may lose digits inside, so a cut may be this far above it.
 
 
 class Goal(NamedTuple):
@@ -124,14 +131,11 @@ class RestartSolver(NamedTuple):
         unit = jnp.where(jnp.isfinite(unit) & (unit > 0), unit, 1)
         gradients = gradient[None]
         if problem.stochastic:
-            draws = jnp.arange(NUM_STEPSIZES)
-            gradients = jax.vmap(lambda k: problem.lagrangian(x, zeros, problem.draw(key, k))[1])(
-                draws
-            )
+            on_draw = jax.vmap(lambda k: problem.lagrangian(x, zeros, problem.draw(key, k))[1])
+            gradients = on_draw(jnp.arange(NUM_STEPSIZES))
         metric = first_metric(self.geometry, x, gradients / unit)
-        # A share of Polyak's stepsize for an optimum of 0. Any guess in the right units will do.
         guess = jnp.abs(value) / unit / (metric.whiten(slope / unit) ** 2).sum()
-        guess = jnp.where(jnp.isfinite(guess) & (guess > 0), guess, 1) / unit / 30
+        guess = jnp.where(jnp.isfinite(guess) & (guess > 0), guess, 1) / unit / _POLYAK_DIVISOR
         unknown, none = jnp.full(_WINDOW, jnp.inf, x.dtype), jnp.zeros((), jnp.int32)
         defined = jnp.isfinite(value + levels.sum())
         return RestartSearch(
@@ -152,10 +156,10 @@ class RestartSolver(NamedTuple):
     def _length(self, done: jax.Array) -> jax.Array:
         """Each stage is a quarter longer than the one before, and the last takes what is left."""
         problem, left = self.geometry.problem, jnp.maximum(self.goal.max_steps - done, 1)
-        length = _FIRST_LENGTH + done // 4
+        length = _FIRST_LENGTH + done // _GROWTH
         if problem.batch_size is not None:  # Judging on all rows should not outweigh the steps.
             share = problem.num_rows // (NUM_STEPSIZES * problem.batch_size)
-            length += jnp.minimum(share, self.goal.max_steps // 200)
+            length += jnp.minimum(share, self.goal.max_steps // _FEWEST_STAGES)
         return jnp.where(left - length < length // 2, left, length)
 
     def _ascent(
@@ -165,23 +169,16 @@ class RestartSolver(NamedTuple):
         sensitivity = _inequalities.sensitivity(
             geometry, metric, anchor.point, key, count=len(anchor.levels), jacobian=jacobian
         )
-        slope = jnp.linalg.norm(
-            metric.whiten(geometry.tangent(metric, search.gradient / anchor.unit))
-        )
-        first = _inequalities.first_prices(
-            anchor.unit * jnp.where(slope > 0, slope, 1), sensitivity.response
-        )
+        tangent = geometry.tangent(metric, search.gradient / anchor.unit)
+        slope = jnp.linalg.norm(metric.whiten(tangent))
+        slope = anchor.unit * jnp.where(slope > 0, slope, 1)
+        first = _inequalities.first_prices(slope, sensitivity.response)
         prices = jnp.where(search.prices > 0, search.prices, first)
-        active = (anchor.levels > 0) | (anchor.multipliers > 1e-4 * prices)
-        return _inequalities.Ascent(
-            sensitivity,
-            prices,
-            _inequalities.margins(
-                sensitivity.size, anchor.multipliers, search.value, self.goal.tol
-            ),
-            _inequalities.coupling(sensitivity.direction, active),
-            geometry.problem.noisy,
-        )
+        active = (anchor.levels > 0) | (anchor.multipliers > _inequalities.SLACK * prices)
+        value, tol = search.value, self.goal.tol
+        margins = _inequalities.margins(sensitivity.size, anchor.multipliers, value, tol)
+        coupling = _inequalities.coupling(sensitivity.direction, active)
+        return _inequalities.Ascent(sensitivity, prices, margins, coupling, geometry.problem.noisy)
 
     def _tightened(
         self,
@@ -199,10 +196,8 @@ class RestartSolver(NamedTuple):
             return new
         lagrangian = jax.vmap(problem.lagrangian, (0, None, None))
         values, gradients, _ = lagrangian(points, new.anchor.multipliers, Sample(key, problem.args))
-        cuts, move = (
-            certifier.cuts(CutPoints(points, values, gradients), centre),
-            centre - old.anchor.point,
-        )
+        cuts = certifier.cuts(CutPoints(points, values, gradients), centre)
+        move = centre - old.anchor.point
         if runs.cut is not None:
             # Long steps meet pieces of the loss that the best run never sees.
             def thinned(steps: jax.Array) -> jax.Array:
@@ -215,8 +210,9 @@ class RestartSolver(NamedTuple):
         highest = heights.max(where=jnp.isfinite(heights), initial=-jnp.inf)
         if certifier.geometry.proximal:
             highest += problem.penalty_at(centre)
-        # The loss may lose digits inside, so only an excess that would matter counts.
-        margin = self.goal.allowance(new.value) + 16 * rounding(new.value, new.first_value)
+        margin = self.goal.allowance(new.value) + _LOSS_ROUNDINGS * rounding(
+            new.value, new.first_value
+        )
         above = (highest > new.value + margin) & (new.anchor.levels <= 0).all()
         bundle = tighten(certifier, bundle, cuts, centre=centre, metric=new.metric, effort=length)
         return new._replace(bundle=bundle, refuted=new.refuted | above)
@@ -225,8 +221,8 @@ class RestartSolver(NamedTuple):
         gap, allowance = gap_of(value, search), self.goal.allowance(value)
         if self.geometry.problem.penalty is None:
             return gap <= allowance
-        # Zeros take time to show, and cost a little.
-        return (gap <= 0.8 * allowance) & (search.progress.num_steps >= 500)
+        settled = search.progress.num_steps >= _FEWEST_WITH_PENALTY
+        return (gap <= _PENALTY_ALLOWANCE * allowance) & settled
 
     def _with_status(
         self, search: RestartSearch, gain: jax.Array, failed: jax.Array, length: jax.Array
@@ -241,9 +237,8 @@ class RestartSolver(NamedTuple):
             before.num_steps + length,
         )
         size = jnp.abs(search.value) + (search.prices * jnp.maximum(levels, 0)).sum()
-        stalled = (progress.gains.sum() <= 0.1 * goal.allowance(size)) & ~(
-            gap < 0.9 * before.gaps[0]
-        )
+        stalled = progress.gains.sum() <= _STALL_GAIN * goal.allowance(size)
+        stalled &= ~(gap < _STALL_GAP * before.gaps[0])
         spent = progress.num_steps >= goal.max_steps
         unbounded = jnp.abs(x).max() > float(jnp.finfo(x.dtype).max) ** 0.5
         search = search._replace(progress=progress)

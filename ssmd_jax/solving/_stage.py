@@ -16,6 +16,9 @@ from ssmd_jax.solving._interior_point import toward
 from ssmd_jax.transforms import averaged_params
 
 _MOMENTUM = 0.9
+# The powers of the stepsize's decay and of the average's weights.
+_EXACT_POWERS = 2, 8  # Steps that die down end close to a kink, however far they travelled.
+_NOISY_POWERS = 0.5, 3  # Noise needs a long mean.
 
 
 class Anchor(NamedTuple):
@@ -65,6 +68,9 @@ class _StageIterate(NamedTuple):
     nudged: jax.Array
 
 
+_Carry = tuple[_StageIterate, StepsizeRun]
+
+
 def _without_batch_noise(
     problem: FlatProblem,
     anchor: Anchor,
@@ -105,10 +111,8 @@ def run_stage(
     make_optimizer, duration = geometry.optimizer(metric, start), length.astype(start.dtype)
     if problem.batch_size is not None:
         certifier = None  # A batch's cuts are not exact.
-    # Steps that die down end close to a kink however far they travelled. Noise needs a long mean.
-    decay, weights = (
-        (0.5, averaging.polynomial(3)) if problem.noisy else (2, averaging.polynomial(8))
-    )
+    decay, power = _NOISY_POWERS if problem.noisy else _EXACT_POWERS
+    weights = averaging.polynomial(power)
     # Momentum speeds up a narrow valley. It gains nothing against noise, and its lag would make
     # the multipliers swing.
     momentum = 0 if problem.noisy or problem.inequalities is not None else _MOMENTUM
@@ -121,9 +125,7 @@ def run_stage(
 
         optimizer = make_optimizer(schedule, weights)
 
-        def step(
-            count: jax.Array, state: tuple[_StageIterate, StepsizeRun]
-        ) -> tuple[_StageIterate, StepsizeRun]:
+        def step(count: jax.Array, state: _Carry) -> _Carry:
             at, run = state
             x = jnp.where(at.nudged, toward(interior, at.point), at.point)
             sample = problem.draw(key, count)
@@ -164,25 +166,20 @@ def run_stage(
             )
             multipliers = ascent.step(at.slow_multipliers, levels, stepsize, duration)
             new = flat(optax.apply_updates(point, update))
-            return _StageIterate(
-                new, inner, model, *multipliers, first, direction, at.nudged | skipped
-            ), run
+            nudged = at.nudged | skipped
+            return _StageIterate(new, inner, model, *multipliers, first, direction, nudged), run
 
         zero, multipliers = jnp.zeros_like(start), anchor.multipliers
         model = None if certifier is None else tracker.init(start)
         inner = optimizer.init(problem.unravel(start))
-        at = _StageIterate(
-            start, inner, model, multipliers, multipliers, zero, zero, jnp.array(False)
-        )
+        nudged, moments = jnp.array(False), jnp.zeros((2, 2, start.size), start.dtype)
+        at = _StageIterate(start, inner, model, multipliers, multipliers, zero, zero, nudged)
         cut_points = None if certifier is None else CutPoints.empty(start)
-        run = StepsizeRun(
-            start, multipliers, zero, jnp.zeros((2, 2, start.size), start.dtype), cut_points, None
-        )
+        run = StepsizeRun(start, multipliers, zero, moments, cut_points, None)
         at, run = jax.lax.fori_loop(0, length, step, (at, run))
         if certifier is not None:
-            run = run._replace(
-                cut=Cuts(*floats.cast_like(bounds.mean_model(at.model), (start, start)))
-            )
+            height, slope = floats.cast_like(bounds.mean_model(at.model), (start, start))
+            run = run._replace(cut=Cuts(height, slope))
         average = flat(averaged_params(at.optimizer))
         return run._replace(average=jnp.where(at.nudged, toward(interior, average), average))
 

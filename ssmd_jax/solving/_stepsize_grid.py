@@ -12,6 +12,7 @@ _WIDE = 8.0**_EVEN
 _NOISY = 2.0**_EVEN
 # At a kink the shortest steps look best until the metric is right. The long ones find the way out.
 _NARROW = 3.0 ** np.array([-3, -2, -1, 0, 1, 2, 4, 6])
+_HEADROOM = 1e-4  # The middle stays this far from overflow, so that the longest stepsize is finite.
 
 
 class StepsizeGrid(NamedTuple):
@@ -46,5 +47,5 @@ class StepsizeGrid(NamedTuple):
         return StepsizeGrid(self.middle * ratio, self.bracketed | inside), index
 
     def scaled(self, factor: jax.Array) -> "StepsizeGrid":
-        limit = float(jnp.finfo(self.middle.dtype).max) * 1e-4
+        limit = float(jnp.finfo(self.middle.dtype).max) * _HEADROOM
         return self._replace(middle=jnp.clip(self.middle * factor, 1 / limit, limit))

@@ -24,6 +24,7 @@ from ssmd_jax.transforms._rounding import rounded
 from ssmd_jax.transforms._structure import shaped_like
 
 _FOLD_EVERY = 64
+_LARGEST_WEIGHT = 2.0**-34  # of the largest float, so that 2**31 weights have a finite sum
 
 
 class AverageState(NamedTuple):
@@ -47,7 +48,7 @@ class AverageState(NamedTuple):
 def _bounded(weight: Number) -> jax.Array:
     """A schedule that decays to nothing must not overflow the total."""
     weight = floats.real(weight)
-    return jnp.minimum(weight, float(jnp.finfo(weight.dtype).max) * 2.0**-34)
+    return jnp.minimum(weight, float(jnp.finfo(weight.dtype).max) * _LARGEST_WEIGHT)
 
 
 def start_average(start: PyTree, weight: Number) -> AverageState:
