@@ -222,12 +222,7 @@ def track_lower_bound(
         return LowerModelState(mu, start_average(zero, 0)._asdict())
 
     def update(
-        updates: PyTree,
-        state: Any,
-        params: PyTree = None,
-        *,
-        value: Any = None,
-        **extra_args: object,
+        updates: PyTree, state: Any, params: PyTree = None, *, value: Number = None, **_: object
     ) -> tuple[PyTree, LowerModelState]:
         checks.params_given("track_lower_bound", params, updates)
         if value is None:

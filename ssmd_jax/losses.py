@@ -151,25 +151,22 @@ class SquaredHinge(_Named):
         return Piecewise(lower=0.0, upper=math.inf, epsilon=0.0, gamma=0.5, classifies=True)
 
 
-class EpsilonInsensitive(_Named):
-    """`max(0, |y − p| − ε)`. With ε = 0 it is the absolute error."""
-
+class _Tube(_Named):
     epsilon: Number = 0.0
 
     def __post_init__(self) -> None:
         checks.nonnegative_scalar("epsilon", self.epsilon)
+
+
+class EpsilonInsensitive(_Tube):
+    """`max(0, |y − p| − ε)`. With ε = 0 it is the absolute error."""
 
     def _formula(self) -> Piecewise:
         return Piecewise(-1.0, 1.0, epsilon=self.epsilon, gamma=0.0, classifies=False)
 
 
-class SquaredEpsilonInsensitive(_Named):
+class SquaredEpsilonInsensitive(_Tube):
     """`max(0, |y − p| − ε)²`. With ε = 0 it is the squared error."""
-
-    epsilon: Number = 0.0
-
-    def __post_init__(self) -> None:
-        checks.nonnegative_scalar("epsilon", self.epsilon)
 
     def _formula(self) -> Piecewise:
         return Piecewise(-math.inf, math.inf, epsilon=self.epsilon, gamma=0.5, classifies=False)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from ssmd_jax._core.value import PyTree
 
@@ -53,3 +54,14 @@ def while_loop(
 ) -> State:
     """`jax.lax.while_loop`, after `settle`."""
     return jax.lax.while_loop(unfinished, *settle(body, start))
+
+
+def iterate(
+    advance: Callable[[State], tuple[State, jax.Array]], start: State, tol: jax.Array, limit: int
+) -> tuple[State, jax.Array, jax.Array]:
+    """Repeat `advance` until its residual is within `tol`. Gives state, residual and passes."""
+    return while_loop(
+        lambda loop: (loop[1] > tol) & (loop[2] < limit),
+        lambda loop: (*advance(loop[0]), loop[2] + 1),
+        (start, jnp.asarray(jnp.inf, tol.dtype), jnp.zeros((), jnp.int32)),
+    )

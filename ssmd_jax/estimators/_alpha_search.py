@@ -25,6 +25,7 @@ from ssmd_jax.estimators._single import SingleAlpha
 from ssmd_jax.estimators._targets import Targets
 from ssmd_jax.svm._internal import Matrix, Penalty, Task
 
+Metadata = dict[str, object]
 Fold = tuple[np.ndarray, np.ndarray]
 
 
@@ -42,12 +43,7 @@ class _Scorer:
             self._weighs = requests.get("sample_weight") in (None, True, "sample_weight")
 
     def __call__(
-        self,
-        model: SingleAlpha,
-        X: Matrix,
-        y: ArrayLike,
-        weights: ArrayLike | None,
-        metadata: dict[str, object],
+        self, model: SingleAlpha, X: Matrix, y: ArrayLike, weights: Any, metadata: Metadata
     ) -> float:
         if weights is not None and self._weighs:
             try:
@@ -96,7 +92,7 @@ class AlphaSearch(LinearModel):
         checks.positive("alphas", alphas)
         return alphas
 
-    def _route(self, method: str, metadata: dict[str, object]) -> Bunch:
+    def _route(self, method: str, metadata: Metadata) -> Bunch:
         if metadata and not _routing():
             raise TypeError(
                 f"{method} got {sorted(metadata)}, which only metadata routing can pass on. Call "
@@ -104,7 +100,7 @@ class AlphaSearch(LinearModel):
             )
         return process_routing(self, method, **metadata)
 
-    def _folds(self, X: Matrix, y: np.ndarray, metadata: dict[str, object]) -> list[Fold]:
+    def _folds(self, X: Matrix, y: np.ndarray, metadata: Metadata) -> list[Fold]:
         folds = list(check_cv(self.cv, y, classifier=self._classifies).split(X, y, **metadata))
         if not folds:
             raise ValueError(

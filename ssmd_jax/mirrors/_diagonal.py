@@ -8,13 +8,12 @@ from ssmd_jax._core import floats, vector
 from ssmd_jax._core.roots import Probe, Threshold, find_root, secular_root
 from ssmd_jax._core.value import PyTree
 from ssmd_jax._core.vector import Vector
+from ssmd_jax.sets import section_of
 
 
 def has_diagonal_step(part: sets.ConvexSet | None) -> bool:
     """Whether `project_in_metric` takes this set."""
-    return sets.section_of(part) is not None or isinstance(
-        part, sets.L1Ball | sets.L2Ball | sets.Affine
-    )
+    return section_of(part) is not None or isinstance(part, sets.L1Ball | sets.L2Ball | sets.Affine)
 
 
 def project_in_metric(constraint: sets.ConvexSet | None, x: PyTree, metric: PyTree) -> PyTree:
@@ -36,7 +35,7 @@ def project_in_metric(constraint: sets.ConvexSet | None, x: PyTree, metric: PyTr
             constraint.axis,
             metric=metric,
         )
-    section = sets.section_of(constraint)
+    section = section_of(constraint)
     assert section is not None, "callers check has_diagonal_step"
     return section.project(x, metric)
 

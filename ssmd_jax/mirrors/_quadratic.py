@@ -8,16 +8,11 @@ import numpy as np
 
 from ssmd_jax import sets
 from ssmd_jax._core import checks, floats, vector
-from ssmd_jax._core.floats import matmul
+from ssmd_jax._core.floats import matmul, pseudo_inverse
 from ssmd_jax._core.value import STATIC, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.mirrors._base import BuiltinMirror
 from ssmd_jax.mirrors._diagonal import has_diagonal_step, project_in_metric
-
-
-def _half_squared_diameter(like: PyTree, constraint: sets.ConvexSet | None) -> jax.Array:
-    diameter = getattr(constraint, "diameter", lambda _: jnp.inf)(like)
-    return jnp.asarray(diameter, floats.work_dtype(like)) ** 2 / 2
 
 
 class Euclidean(BuiltinMirror):
@@ -42,7 +37,8 @@ class Euclidean(BuiltinMirror):
         return jnp.ones((), floats.work_dtype(like))
 
     def squared_diameter(self, like: PyTree, constraint: sets.ConvexSet | None = None) -> jax.Array:
-        return _half_squared_diameter(like, constraint)
+        diameter = getattr(constraint, "diameter", lambda _: jnp.inf)(like)
+        return jnp.asarray(diameter, floats.work_dtype(like)) ** 2 / 2
 
 
 class Quadratic(BuiltinMirror):
@@ -157,9 +153,7 @@ class Quadratic(BuiltinMirror):
             constraint = sets.Affine(normal.flat()[None, :], constraint.offset)
         assert isinstance(constraint, sets.Affine), "check allows no other"
         whitened = matmul(constraint._system(v)[0], whitener)
-        return constraint._correct(
-            moved, matmul(whitener, floats.pseudo_inverse(whitened, v.dtype))
-        )
+        return constraint._correct(moved, matmul(whitener, pseudo_inverse(whitened, v.dtype)))
 
     def _extremes(self, like: PyTree) -> tuple[jax.Array, jax.Array]:
         """The least and the greatest eigenvalue of H."""
@@ -175,7 +169,7 @@ class Quadratic(BuiltinMirror):
 
     def squared_diameter(self, like: PyTree, constraint: sets.ConvexSet | None = None) -> jax.Array:
         self.check(constraint)
-        bound = self._extremes(like)[1] * _half_squared_diameter(like, constraint)
+        bound = self._extremes(like)[1] * Euclidean().squared_diameter(like, constraint)
         section = sets.section_of(constraint)
         if section is None or not (section.lowers and section.uppers):
             return bound

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core import checks, vector
+from ssmd_jax._core.floats import matmul, pseudo_inverse, row_lengths
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.sets._base import Set, relative
@@ -61,7 +62,7 @@ class Affine(LinearSystem):
         if not checks.is_readable(self.matrix, self.offset):
             return
         matrix = np.asarray(self.matrix, float)
-        lengths = floats.row_lengths(matrix)
+        lengths = row_lengths(matrix)
         matrix, offset = matrix / lengths[:, None], np.asarray(self.offset, float) / lengths
         miss = np.linalg.norm(matrix @ np.linalg.lstsq(matrix, offset)[0] - offset)
         if miss > _MOST_MISS * np.linalg.norm(offset):
@@ -74,13 +75,11 @@ class Affine(LinearSystem):
         matrix, offset = self._system(v)
         z = v.flat()
         for _ in range(2):  # The second pass removes the rounding error of a long first move.
-            z = z - floats.matmul(inverse, floats.matmul(matrix, z) - offset)
+            z = z - matmul(inverse, matmul(matrix, z) - offset)
         return v.unflat(z)
 
     def project(self, x: PyTree) -> PyTree:
-        return vector.transform(
-            lambda v: self._correct(v, floats.pseudo_inverse(self.matrix, v.dtype)), x
-        )
+        return vector.transform(lambda v: self._correct(v, pseudo_inverse(self.matrix, v.dtype)), x)
 
     def _polytope(self, x: PyTree) -> Polytope:
         return self._rows(x, equal=True)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core import control, floats
-from ssmd_jax._core.floats import matmul
+from ssmd_jax._core.floats import matmul, pseudo_inverse
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.sets._direction import NOISE, Direction, Excess, newton_direction
 from ssmd_jax.sets._polytope import FEW_ROWS, Polytope, centred, power_of_two, row_products, scaled
@@ -287,9 +287,7 @@ def _solve_jvp(
     dunclipped = dv - matmul(multipliers, dmatrix)
     dz = jnp.where(free, dunclipped, jnp.where(unclipped <= lower, dlower, dupper))
     dexcess = matmul(matrix, dz) + matmul(dmatrix, problem.clip(unclipped)) - doffset
-    inverse = floats.pseudo_inverse(
-        jnp.where(tight[:, None] & free[None, :], matrix, 0), matrix.dtype
-    )
+    inverse = pseudo_inverse(jnp.where(tight[:, None] & free[None, :], matrix, 0), matrix.dtype)
     correction = matmul(inverse, jnp.where(tight, dexcess, 0))
     dmultipliers = matmul(correction, inverse)
     changes = dunclipped - correction, dmultipliers, *map(jnp.zeros_like, report)

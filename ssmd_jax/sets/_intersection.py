@@ -116,12 +116,8 @@ class Intersection(IterativeSet, init=False):
         if len(flat) + len(balls) < 2:
             return members
         ((v,),) = vector.vectors(x)
-        joined = FlatSided(
-            intersect(flat),
-            balls[0]._radius(v) if balls else None,
-            tolerance=self.tolerance,
-            max_iterations=self.max_iterations,
-        )
+        radius = balls[0]._radius(v) if balls else None
+        joined = FlatSided(intersect(flat), radius, **self._limits())
         return [*(other for other in others if not (balls and other is balls[0])), joined]
 
     def _polytope(self, x: PyTree) -> Polytope | None:

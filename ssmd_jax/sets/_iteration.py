@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssmd_jax._core import checks, control, floats, vector
-from ssmd_jax._core.control import State
+from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core.control import State, iterate
 from ssmd_jax._core.value import STATIC, Number, PyTree
 from ssmd_jax.sets._base import ConvexSet, Set, name_of, rounding_tolerance
 
@@ -46,6 +46,9 @@ class IterativeSet(Set):
 
     def _solve(self, x: PyTree) -> tuple[PyTree, Convergence]:
         raise NotImplementedError
+
+    def _limits(self) -> dict[str, Number]:
+        return {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
 
     def _tolerance(self, dtype: np.dtype) -> jax.Array:
         default = 1e-11 if dtype == np.float64 else 1e-6
@@ -91,11 +94,7 @@ class IterativeSet(Set):
     ) -> tuple[State, Convergence]:
         """Repeat `advance`, which returns the next state and a residual, to the tolerance."""
         tolerance = self._tolerance(dtype)
-        state, residual, iterations = control.while_loop(
-            lambda loop: (loop[1] > tolerance) & (loop[2] < self.max_iterations),
-            lambda loop: (*advance(loop[0]), loop[2] + 1),
-            (start, jnp.asarray(jnp.inf, dtype), jnp.zeros((), jnp.int32)),
-        )
+        state, residual, iterations = iterate(advance, start, tolerance, self.max_iterations)
         return state, Convergence(residual <= tolerance, residual, iterations)
 
 

@@ -60,12 +60,7 @@ class Polyhedron(LinearSystem, IterativeSet):
         return self._rows(x, equal=False)
 
     def _solve(self, x: PyTree) -> tuple[PyTree, Convergence]:
-        return FlatSided(
-            self._polytope(x),
-            has_equalities=False,
-            tolerance=self.tolerance,
-            max_iterations=self.max_iterations,
-        ).solve(x)
+        return FlatSided(self._polytope(x), has_equalities=False, **self._limits()).solve(x)
 
     def _violation(self, x: PyTree) -> jax.Array:
         return vector.largest(self._excess, x)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import field
 
 import jax
@@ -35,9 +34,7 @@ class Section(Set):
     def bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """The tightest bounds as pytrees like `x`, or None where there is none."""
 
-        def tightest(
-            name: str, given: tuple[PyTree, ...], pick: Callable[..., jax.Array]
-        ) -> PyTree:
+        def tightest(name: str, given: tuple[PyTree, ...], pick: jnp.ufunc) -> PyTree:
             if len(given) < 2:
                 return given[0] if given else None
             wide = floats.widen(x)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ssmd_jax._core import checks, floats, vector
-from ssmd_jax._core.floats import matmul
+from ssmd_jax._core.floats import matmul, symmetric_part
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.sets._balls import project_l1
@@ -44,7 +44,7 @@ def join(spectra: Sequence[Array]) -> Vector:
 
 
 def _compose(basis: Array, values: Array) -> Array:
-    return floats.symmetric_part(matmul(basis * values[None, :], basis.T))
+    return symmetric_part(matmul(basis * values[None, :], basis.T))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -68,8 +68,7 @@ def _map_eigenvalues_jvp(
     (matrices, number), (changes, dnumber) = primals, tangents
     spectra, bases = zip(*map(jnp.linalg.eigh, matrices), strict=True)
     rotated = [
-        matmul(u.T, matmul(floats.symmetric_part(d), u))
-        for u, d in zip(bases, changes, strict=True)
+        matmul(u.T, matmul(symmetric_part(d), u)) for u, d in zip(bases, changes, strict=True)
     ]
     dspectra = join([jnp.diagonal(change) for change in rotated])
     new, dnew = jax.jvp(function, (join(spectra), number), (dspectra, dnumber))
@@ -80,7 +79,7 @@ def _map_eigenvalues_jvp(
         secant = (new[:, None] - new[None, :]) / jnp.where(tied, 1, gaps)
         factor = jnp.where(tied, slope(new)[:, None], secant)
         inner = jnp.where(np.eye(len(old), dtype=bool), jnp.diag(dnew), factor * change)
-        return floats.symmetric_part(matmul(basis, matmul(inner, basis.T)))
+        return symmetric_part(matmul(basis, matmul(inner, basis.T)))
 
     results = list(map(_compose, bases, new.leaves))
     dresults = list(map(tangent, bases, rotated, spectra, new.leaves, dnew.leaves))

@@ -1,13 +1,12 @@
 """From the best point to the one returned: with the penalty's zeros, and in the params' dtypes."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ssmd_jax import penalties, sets
-from ssmd_jax._core import floats
+from ssmd_jax._core import control, floats
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat
 from ssmd_jax.solving._geometry_choice import Metric
@@ -21,12 +20,6 @@ _THRESHOLDS, _STEP_RATIO = 16, 4  # The trial steps span nine decades, more than
 _MOST_ALTERNATIONS = 200
 
 
-class _Alternation(NamedTuple):
-    point: jax.Array
-    miss: jax.Array  # the largest entry of its projection that should be zero
-    passes: jax.Array
-
-
 def _zeroed(problem: FlatProblem, x: jax.Array, zeros: jax.Array) -> jax.Array:
     """A point of the set near `x` with these zeros, by alternating projections. NaN if none is."""
     start = jnp.where(zeros, 0, x)
@@ -34,17 +27,12 @@ def _zeroed(problem: FlatProblem, x: jax.Array, zeros: jax.Array) -> jax.Array:
         return start
     rounding = 4 * jnp.finfo(x.dtype).eps * jnp.abs(x).max()
 
-    def alternate(old: _Alternation) -> _Alternation:
-        point = problem.project(old.point)
-        miss = jnp.where(zeros, jnp.abs(point), 0).max()
-        return _Alternation(jnp.where(zeros, 0, point), miss, old.passes + 1)
+    def alternate(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        point = problem.project(point)
+        return jnp.where(zeros, 0, point), jnp.where(zeros, jnp.abs(point), 0).max()
 
-    end = jax.lax.while_loop(
-        lambda state: (state.miss > rounding) & (state.passes < _MOST_ALTERNATIONS),
-        alternate,
-        _Alternation(start, jnp.full((), jnp.inf, x.dtype), jnp.zeros((), jnp.int32)),
-    )
-    return jnp.where(end.miss <= rounding, end.point, jnp.nan)
+    point, miss, _ = control.iterate(alternate, start, rounding, _MOST_ALTERNATIONS)
+    return jnp.where(miss <= rounding, point, jnp.nan)
 
 
 def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: RestartSearch) -> jax.Array:

@@ -12,6 +12,7 @@ import optax
 
 from ssmd_jax import averaging, mirrors, penalties, sets, stepsizes
 from ssmd_jax._core import floats, vector
+from ssmd_jax._core.floats import matmul
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat
@@ -38,11 +39,7 @@ class Metric(NamedTuple):
         return cls(jnp.ones_like(like), jnp.ones_like(like))
 
     def whiten(self, gradient: jax.Array) -> jax.Array:
-        return (
-            floats.matmul(gradient, self.factor)
-            if self.factor.ndim == 2
-            else gradient * self.factor
-        )
+        return matmul(gradient, self.factor) if self.factor.ndim == 2 else gradient * self.factor
 
     def diagonal(self) -> "Metric":
         """The metric of single entries moving alone."""
@@ -54,9 +51,7 @@ class Metric(NamedTuple):
 
 def spectral_norm(matrix: jax.Array) -> jax.Array:
     def power(_: jax.Array, v: jax.Array) -> jax.Array:
-        return floats.matmul(
-            floats.matmul(matrix, floats.safe_divide(v, jnp.linalg.norm(v))), matrix
-        )
+        return matmul(matmul(matrix, floats.safe_divide(v, jnp.linalg.norm(v))), matrix)
 
     start = jnp.cos(jnp.arange(matrix.shape[1], dtype=matrix.dtype) ** 2)
     return jnp.sqrt(jnp.linalg.norm(jax.lax.fori_loop(0, _POWER_STEPS, power, start)))
@@ -98,9 +93,7 @@ def _with_iteration_limit(constraint: sets.ConvexSet | None) -> sets.ConvexSet |
             object.__setattr__(part, "max_iterations", min(part.max_iterations, _MOST_ITERATIONS))
         return part
 
-    return jax.tree.map(
-        limited, constraint, is_leaf=lambda part: isinstance(part, sets.IterativeSet)
-    )
+    return jax.tree.map(limited, constraint, is_leaf=lambda s: isinstance(s, sets.IterativeSet))
 
 
 def _is_affine(part: sets.ConvexSet | None) -> bool:
@@ -193,7 +186,7 @@ class GeometryChoice(NamedTuple):
         )
 
     def _full_move(self, metric: Metric, update: PyTree) -> PyTree:
-        return self.problem.unravel(floats.matmul(metric.factor, metric.whiten(flat(update))))
+        return self.problem.unravel(matmul(metric.factor, metric.whiten(flat(update))))
 
     def step(
         self, metric: Metric, x: jax.Array, gradient: jax.Array, stepsize: Number

@@ -1,6 +1,6 @@
 """The preconditioner of `ssmd`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,11 +76,7 @@ class Preconditioner(NamedTuple):
         return PreconditionerState(inner, momenta)
 
     def update(
-        self,
-        grads: PyTree,
-        state: PreconditionerState,
-        params: PyTree,
-        extra_args: dict[str, object],
+        self, grads: PyTree, state: PreconditionerState, params: PyTree, extra_args: dict[str, Any]
     ) -> tuple[PyTree, PyTree, Number, PreconditionerState]:
         """The uphill direction, its metric, 0 if this step is skipped or else 1, and the state."""
         known = self._needs_metric() or state.momentum_weights is not None
