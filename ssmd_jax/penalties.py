@@ -6,7 +6,6 @@
 [2.0, 0.0, -1.0]
 """
 
-import functools
 from dataclasses import field
 from typing import Protocol, runtime_checkable
 
@@ -109,12 +108,15 @@ class _Entrywise(_Separable):
     def _step(
         self, x: PyTree, stepsize: Number, metric: PyTree, constraint: ConvexSet | None
     ) -> PyTree:
-        data = {"stepsize": stepsize, "metric": 1 if metric is None else metric}
-        each = functools.partial(vector.transform, x=x, **self._strengths(), **data)
-        reach = each(lambda _, l1, l2, step, h: step * l1 / h)
-        curved = each(lambda _, l1, l2, step, h: h if l2 is None else h + step * l2)
-        damping = each(
-            lambda _, l1, l2, step, h: h.map(jnp.ones_like) if l2 is None else 1 + step * l2 / h
+        data = self._strengths() | {"stepsize": stepsize, "metric": 1 if metric is None else metric}
+        reach = vector.transform(lambda _, l1, l2, step, h: step * l1 / h, x, **data)
+        curved = vector.transform(
+            lambda _, l1, l2, step, h: h if l2 is None else h + step * l2, x, **data
+        )
+        damping = vector.transform(
+            lambda v, l1, l2, step, h: h.map(jnp.ones_like) if l2 is None else 1 + step * l2 / h,
+            x,
+            **data,
         )
         euclidean = metric is None and self._is_round()
 

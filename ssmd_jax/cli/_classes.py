@@ -21,9 +21,8 @@ def classes_of(examples: Examples) -> tuple[list[str], np.ndarray]:
     for value in values.tolist():
         label = examples.spellings[float(value)]
         # Large integers that round to one float64 share its entry.
-        labels.append(
-            str(value) if isinstance(value, int) and label_value(label) != value else label
-        )
+        shared = isinstance(value, int) and label_value(label) != value
+        labels.append(str(value) if shared else label)
     return labels, codes
 
 

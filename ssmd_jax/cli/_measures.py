@@ -44,9 +44,8 @@ def note_unseen(model: SavedModel, examples: Examples, path: str) -> None:
         tell(f"note: {path}: ignoring features not seen in training: {_list(features)}")
     if model.labels and examples.spellings:
         known = set(map(label_value, model.labels))
-        if labels := [
-            label for label in classes_of(examples)[0] if label_value(label) not in known
-        ]:
+        labels = [label for label in classes_of(examples)[0] if label_value(label) not in known]
+        if labels:
             tell(
                 f"note: {path}: labels not seen in training count as errors: {_list(labels)}. The "
                 f"model has {_list(model.labels)}."

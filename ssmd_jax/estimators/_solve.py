@@ -58,9 +58,8 @@ class PathSolver:
                 Solved._make(np.empty((each, *np.shape(part)), part.dtype) for part in solved)
                 for solved in first
             ]
-            for row, path in enumerate(
-                itertools.chain([first], itertools.islice(results, each - 1))
-            ):
+            together = itertools.chain([first], itertools.islice(results, each - 1))
+            for row, path in enumerate(together):
                 for stack, solved in zip(stacks, path, strict=True):
                     for array, part in zip(stack, solved, strict=True):
                         array[row] = part

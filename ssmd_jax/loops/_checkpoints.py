@@ -67,9 +67,8 @@ def _restored(stored: list[jax.Array | np.ndarray], like: PyTree) -> PyTree:
 
     def restored(leaf: jax.Array) -> jax.Array | np.ndarray:
         if leaf.size and _is_key(leaf):
-            return jax.random.wrap_key_data(
-                jnp.asarray(next(remaining)), impl=jax.random.key_impl(leaf)
-            )
+            data = jnp.asarray(next(remaining))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
         return next(remaining) if leaf.size else leaf
 
     return jax.tree.map(restored, like)

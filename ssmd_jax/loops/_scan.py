@@ -101,9 +101,8 @@ def run(
         step_key = jax.random.fold_in(key, state.step)
 
         def objective(params: PyTree) -> jax.Array:
-            return loss(
-                fast_params(inputs.fixed.join(params), state.optimizer), step_key, *inputs.args
-            )
+            model = fast_params(inputs.fixed.join(params), state.optimizer)
+            return loss(model, step_key, *inputs.args)
 
         value, grads = jax.value_and_grad(objective)(params)
         grads = fast_params(grads, state.optimizer)

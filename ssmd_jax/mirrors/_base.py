@@ -9,6 +9,8 @@ from ssmd_jax import sets
 from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import PyTree, Value
 
+DualStep = tuple[PyTree, PyTree, jax.Array | None]  # See `DualMirror._from_dual`.
+
 
 @runtime_checkable
 class Mirror(Protocol):
@@ -59,9 +61,7 @@ class DualMirror(BuiltinMirror):
     def gradient(self, x: PyTree) -> PyTree:
         raise NotImplementedError
 
-    def _from_dual(
-        self, dual: PyTree, constraint: sets.ConvexSet | None
-    ) -> tuple[PyTree, PyTree, jax.Array | None]:
+    def _from_dual(self, dual: PyTree, constraint: sets.ConvexSet | None) -> DualStep:
         """The z that minimises w(z) − <dual, z>, ∇w(z), and whether an iteration converged."""
         raise NotImplementedError
 

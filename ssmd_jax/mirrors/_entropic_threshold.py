@@ -17,9 +17,8 @@ from ssmd_jax._core.vector import Given, Vector
 def log(value: jax.Array) -> jax.Array:
     """The logarithm, −inf at zero and inf at inf, with a finite derivative at both."""
     edge = (value <= 0) | jnp.isinf(value)
-    return jnp.where(
-        edge, jnp.where(value <= 0, -jnp.inf, jnp.inf), jnp.log(jnp.where(edge, 1, value))
-    )
+    limit = jnp.where(value <= 0, -jnp.inf, jnp.inf)
+    return jnp.where(edge, limit, jnp.log(jnp.where(edge, 1, value)))
 
 
 @functools.partial(jax.jit, static_argnames="exact")
@@ -47,9 +46,8 @@ def shift_to_total(
         newton = jnp.log1p((goal - mass) / free)
         return Probe(mass - goal, 4 * goal, newton, jnp.minimum(jnp.abs(jnp.log(mass / goal)), 1))
 
-    start = Threshold(
-        fixed.max(), (fixed - fixed.max()).logsumexp() - jax.lax.stop_gradient(log_total)
-    )
+    top = fixed.max()
+    start = Threshold(top, (fixed - top).logsumexp() - jax.lax.stop_gradient(log_total))
     if not exact:
         slack = masses(fixed, fixed_floor, fixed_cap)[0] <= goal
         start = Threshold(jnp.where(slack, 0, start.high), jnp.where(slack, 0, start.low))

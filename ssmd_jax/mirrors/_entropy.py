@@ -11,7 +11,7 @@ from ssmd_jax import sets
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Given, Vector
-from ssmd_jax.mirrors._base import DualMirror
+from ssmd_jax.mirrors._base import DualMirror, DualStep
 from ssmd_jax.mirrors._entropic_threshold import log, shift_to_total
 
 REVIVED = 1e-8
@@ -111,18 +111,14 @@ class Entropy(DualMirror):
             duals.append(dual)
         return vector.assemble(points, shifted), vector.assemble(duals, shifted)
 
-    def _from_dual(
-        self, dual: PyTree, constraint: sets.ConvexSet | None
-    ) -> tuple[PyTree, PyTree, jax.Array | None]:
+    def _from_dual(self, dual: PyTree, constraint: sets.ConvexSet | None) -> DualStep:
         if isinstance(constraint, sets.Transport) and jax.tree.leaves(dual):
             return self._sinkhorn(dual, constraint)
         section = sets.section_of(constraint) or sets.Section()
         section.check_not_empty(dual)
         return *self._clipped(section, self._shifted(section, dual)), None
 
-    def _sinkhorn(
-        self, dual: PyTree, plan: sets.Transport
-    ) -> tuple[PyTree, PyTree, jax.Array | None]:
+    def _sinkhorn(self, dual: PyTree, plan: sets.Transport) -> DualStep:
         rows, columns = plan._marginals(dual)
 
         def rescale(shifted: PyTree) -> tuple[PyTree, jax.Array]:

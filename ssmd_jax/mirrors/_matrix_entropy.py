@@ -10,7 +10,7 @@ from ssmd_jax import sets
 from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.mirrors._base import DualMirror
+from ssmd_jax.mirrors._base import DualMirror, DualStep
 from ssmd_jax.mirrors._entropy import revived_log
 
 
@@ -52,9 +52,7 @@ class MatrixEntropy(DualMirror):
             total += jnp.sum(xlogy(values, values) - values) + jnp.trace(left)
         return total
 
-    def _from_dual(
-        self, dual: PyTree, constraint: sets.ConvexSet | None
-    ) -> tuple[PyTree, PyTree, jax.Array | None]:
+    def _from_dual(self, dual: PyTree, constraint: sets.ConvexSet | None) -> DualStep:
         matrices = [floats.symmetric_part(matrix) for matrix in sets.as_matrices(self, dual)]
         if not matrices:
             return dual, dual, None

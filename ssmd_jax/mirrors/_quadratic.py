@@ -1,5 +1,6 @@
 """The Euclidean mirror, and its weighted form."""
 
+import functools
 from dataclasses import field
 
 import jax
@@ -122,24 +123,15 @@ class Quadratic(BuiltinMirror):
         self.check(constraint)
         if not self.diagonal:
             normal = getattr(constraint, "normal", None)
-            return vector.transform(
-                lambda *parts: self._full_step(constraint, *parts),
-                x,
-                update=floats.widen(update),
-                normal=normal,
-            )
-        return floats.cast_like(
-            project_in_metric(constraint, self._moved(x, update), self.metric), x
-        )
+            full_step = functools.partial(self._full_step, constraint)
+            return vector.transform(full_step, x, update=floats.widen(update), normal=normal)
+        point = project_in_metric(constraint, self._moved(x, update), self.metric)
+        return floats.cast_like(point, x)
 
     def _moved(self, x: PyTree, update: PyTree) -> PyTree:
         """x + H⁻¹·update, for a diagonal metric."""
-        return vector.transform(
-            lambda v, u, h: v + u / h,
-            floats.widen(x),
-            update=floats.widen(update),
-            metric=self.metric,
-        )
+        x, update = floats.widen((x, update))
+        return vector.transform(lambda v, u, h: v + u / h, x, update=update, metric=self.metric)
 
     def _full_step(
         self, constraint: sets.ConvexSet | None, v: Vector, update: Vector, normal: Vector

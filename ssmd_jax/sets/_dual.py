@@ -174,9 +174,8 @@ def _newton_step(problem: _Projection, tolerance: jax.Array, old: _Dual) -> _Dua
     )
     multipliers = old.multipliers + length * direction.change / factor
     multipliers = jnp.where(~equal & (dropped | (multipliers < 0)), 0, multipliers)
-    new = problem.at(
-        multipliers, old.unclipped - length * direction.push / factor, old.iterations + 1
-    )
+    unclipped = old.unclipped - length * direction.push / factor
+    new = problem.at(multipliers, unclipped, old.iterations + 1)
 
     # A row can be no more exact than the rows that determine it.
     blur = direction.blur / factor + jnp.minimum(jnp.abs(problem.clip(new.unclipped)).max(), 1)
@@ -302,9 +301,8 @@ def project_polytope(
     `centre` should be true if there may be equalities.
     """
     if not len(polytope.offset):
-        polytope = polytope.with_rows(
-            jnp.zeros_like(v)[None, :], jnp.zeros(1, v.dtype), equal=False
-        )
+        zero_row = jnp.zeros_like(v)[None, :]
+        polytope = polytope.with_rows(zero_row, jnp.zeros(1, v.dtype), equal=False)
     if centre:
         polytope, magnified = centred(polytope)
     else:

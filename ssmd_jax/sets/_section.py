@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import field
 
 import jax
@@ -34,7 +35,7 @@ class Section(Set):
     def bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """The tightest bounds as pytrees like `x`, or None where there is none."""
 
-        def tightest(name: str, given: tuple[PyTree, ...], pick: jnp.ufunc) -> PyTree:
+        def tightest(name: str, given: tuple[PyTree, ...], pick: Callable[..., Number]) -> PyTree:
             if len(given) < 2:
                 return given[0] if given else None
             wide = floats.widen(x)
@@ -82,10 +83,8 @@ class Section(Set):
 
     def _polytope(self, x: PyTree) -> Polytope | None:
         groups = list(vector.vectors(x, self.axis, **self.data(x)))
-        if (
-            self.axis is not None
-            and sum(v.full()[0].size // max(v.size, 1) for v, *_ in groups) > FEW_ROWS
-        ):
+        slices = (v.full()[0].size // max(v.size, 1) for v, *_ in groups)
+        if self.axis is not None and sum(slices) > FEW_ROWS:
             return None
         return side_by_side([self._one_polytope(*group) for group in groups])
 
@@ -104,9 +103,8 @@ class Section(Set):
         row_of_entry = (
             0 if v.axis is None else jnp.broadcast_to(rows.reshape(totals.shape), v.shapes[0])
         )
-        matrix = jnp.where(
-            rows[:, None] == jnp.ravel(row_of_entry)[None, :], flat(weights, 1)[None, :], 0
-        )
+        in_row = rows[:, None] == jnp.ravel(row_of_entry)[None, :]
+        matrix = jnp.where(in_row, flat(weights, 1)[None, :], 0)
         return box.with_rows(matrix, totals.ravel(), equal=self.exact)
 
     def linear_minimizer(self, direction: PyTree) -> PyTree:

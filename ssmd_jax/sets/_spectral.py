@@ -67,9 +67,8 @@ def _map_eigenvalues_jvp(
     """The Daleckii-Krein formula."""
     (matrices, number), (changes, dnumber) = primals, tangents
     spectra, bases = zip(*map(jnp.linalg.eigh, matrices), strict=True)
-    rotated = [
-        matmul(u.T, matmul(symmetric_part(d), u)) for u, d in zip(bases, changes, strict=True)
-    ]
+    changes = map(symmetric_part, changes)
+    rotated = [matmul(u.T, matmul(d, u)) for u, d in zip(bases, changes, strict=True)]
     dspectra = join([jnp.diagonal(change) for change in rotated])
     new, dnew = jax.jvp(function, (join(spectra), number), (dspectra, dnumber))
 

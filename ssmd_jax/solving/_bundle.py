@@ -65,9 +65,8 @@ def _distinct(cuts: Cuts, weights: jax.Array) -> tuple[Cuts, jax.Array]:
     kept = finite & (highest == jnp.arange(len(heights)))
     heights = jnp.where(kept, heights, -jnp.inf)
     weights = jnp.where(kept, jnp.zeros_like(weights).at[highest].add(weights), 0)
-    weights = jnp.where(
-        weights.sum() > 0, weights, (heights == heights.max()).astype(weights.dtype)
-    )
+    on_highest = (heights == heights.max()).astype(weights.dtype)
+    weights = jnp.where(weights.sum() > 0, weights, on_highest)
     return Cuts(heights, jnp.where(kept[:, None], cuts.slopes, 0)), weights / weights.sum()
 
 
@@ -181,9 +180,8 @@ def tighten(
 ) -> Bundle:
     """Add cuts, optimise the weights for about `effort` steps, and keep the cuts that matter."""
     saddle = bundle.saddle
-    cuts, weights = _distinct(
-        join(bundle.cuts, new), jnp.pad(saddle.weights, (0, len(new.heights)))
-    )
+    padded = jnp.pad(saddle.weights, (0, len(new.heights)))
+    cuts, weights = _distinct(join(bundle.cuts, new), padded)
     metric = metric.diagonal() if certifier.geometry.mirror is None else Metric.euclidean(centre)
     problem = _SaddleProblem.of(certifier, cuts, weights, centre, metric)
     natural = problem.natural_step_ratio()

@@ -210,9 +210,8 @@ class RestartSolver(NamedTuple):
         highest = heights.max(where=jnp.isfinite(heights), initial=-jnp.inf)
         if certifier.geometry.proximal:
             highest += problem.penalty_at(centre)
-        margin = self.goal.allowance(new.value) + _LOSS_ROUNDINGS * rounding(
-            new.value, new.first_value
-        )
+        lost = _LOSS_ROUNDINGS * rounding(new.value, new.first_value)
+        margin = self.goal.allowance(new.value) + lost
         above = (highest > new.value + margin) & (new.anchor.levels <= 0).all()
         bundle = tighten(certifier, bundle, cuts, centre=centre, metric=new.metric, effort=length)
         return new._replace(bundle=bundle, refuted=new.refuted | above)

@@ -83,9 +83,8 @@ def ac_sa(
         alpha, gamma, mu = coefficients(t)
         at_centre = geometry.mirror.gradient(state.centre) if state.dual is None else state.dual
         pull = floats.add_scaled(geometry.mirror.gradient(params), -1, at_centre)
-        move = floats.scale(
-            alpha / (mu + gamma), floats.add_scaled(floats.scale(mu, pull), -1, updates)
-        )
+        descent = floats.add_scaled(floats.scale(mu, pull), -1, updates)
+        move = floats.scale(alpha / (mu + gamma), descent)
         centre, dual, missed = geometry.step(state.centre, state.dual, move, state.missed)
         average = add_to_average(state.average, centre, t)  # Weights t give the rate 2/(t+1).
 
@@ -165,9 +164,8 @@ def dual_averaging(
         total = floats.add_scaled(state.gradient_sum, 1, term)
         error = jax.tree.map(lambda a, b: floats.two_sum(a, b)[1], state.gradient_sum, term)
         move = floats.scale(-1 / (floats.real(scale) * state.beta), total)
-        point, _, missed = geometry.step(
-            state.start, geometry.dual(state.start), move, state.missed
-        )
+        dual = geometry.dual(state.start)
+        point, _, missed = geometry.step(state.start, dual, move, state.missed)
         beta, beta_error = floats.two_sum(state.beta, 1 / state.beta + state.beta_error)
         return geometry.move_to(point, params), state._replace(
             count=optax.safe_increment(state.count),

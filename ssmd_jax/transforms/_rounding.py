@@ -140,12 +140,10 @@ def _per_leaf(x: PyTree, bounds: Bounds, *trees: PyTree) -> zip:
 
 def cast_inside(point: PyTree, like: PyTree, bounds: Bounds) -> PyTree:
     """`point` in the dtypes of `like`, rounded inward where it lies on a bound."""
-    leaves = [
-        _inside(jnp.asarray(z, floats.work_dtype(np.zeros((), dtype))), lower, upper, dtype).astype(
-            dtype
-        )
-        for dtype, (lower, upper), z in _per_leaf(like, bounds, point)
-    ]
+    leaves = []
+    for dtype, (lower, upper), z in _per_leaf(like, bounds, point):
+        wide = jnp.asarray(z, floats.work_dtype(np.zeros((), dtype)))
+        leaves.append(_inside(wide, lower, upper, dtype).astype(dtype))
     return vector.structure(like).unflatten(leaves)
 
 

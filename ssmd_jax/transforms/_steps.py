@@ -55,18 +55,16 @@ def mirror_step(
     def init(params: PyTree) -> MirrorState:
         geometry.feasible(params)
         dual = geometry.dual(params)
-        return MirrorState(
-            geometry.no_misses(), dual, None if dual is None else floats.fresh(params)
-        )
+        expected = None if dual is None else floats.fresh(params)
+        return MirrorState(geometry.no_misses(), dual, expected)
 
     def update(
         updates: PyTree, state: MirrorState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, MirrorState]:
         dual = state.dual
         if dual is not None:
-            dual = jax.tree.map(
-                _kept_if_current, dual, geometry.dual(params), state.expected, params
-            )
+            recomputed = geometry.dual(params)
+            dual = jax.tree.map(_kept_if_current, dual, recomputed, state.expected, params)
         point, dual, missed = geometry.step(params, dual, updates, state.missed)
         moves = geometry.move_to(point, params, stepped=True)
         expected = None if dual is None else optax.apply_updates(params, moves)

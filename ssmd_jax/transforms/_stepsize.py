@@ -46,9 +46,8 @@ def _fitted(moves: PyTree, like: PyTree) -> PyTree:
     short = [move for move, leaf in pairs if floats.float_dtype(leaf) == jnp.float16]
     if short:
         limit = float(jnp.finfo(jnp.float16).max)
-        moves = floats.scale(
-            limit / jnp.maximum(vector.largest(lambda v: abs(v).max(), short), limit), moves
-        )
+        longest = vector.largest(lambda v: abs(v).max(), short)
+        moves = floats.scale(limit / jnp.maximum(longest, limit), moves)
     return floats.cast_like(moves, like)
 
 
