@@ -16,7 +16,7 @@ def predict(arguments: argparse.Namespace) -> None:
     if arguments.out:
         check_destination(arguments.out, arguments.file, arguments.model)
     model = load(arguments.model)
-    examples = read(arguments.file, need_labels=False)
+    examples = read(arguments.file, need_labels=False, allow_integers=True)
     note_unseen(model, examples, arguments.file)
     predicted = model.predict(examples.X)
     answers = [model.labels[at] for at in predicted] if model.labels else predicted.tolist()

@@ -18,18 +18,21 @@ def is_large(y: np.ndarray) -> np.ndarray:
     return np.abs(y) >= 2**53
 
 
-def exact(path: FilePath, y: np.ndarray, large: list[tuple[int, str]]) -> np.ndarray:
+def exact(
+    path: FilePath, y: np.ndarray, large: list[tuple[int, str]], allow_integers: bool
+) -> np.ndarray:
     """`y`, or the same labels as int64 if float64 has rounded one that was written in full.
 
     Args:
         path: The file, for the message.
         y: The labels as float64.
         large: The line and the spelling of each label that `is_large`.
+        allow_integers: Whether the result may be int64.
     """
     values = [int(label_value(text)) for _, text in large]
     if all(value == float(value) for value in values):
         return y
-    if not (y % 1).any() and all(-(2**63) <= value < 2**63 for value in values):
+    if allow_integers and not (y % 1).any() and all(-(2**63) <= value < 2**63 for value in values):
         integers = np.where(is_large(y), 0, y).astype(np.int64)
         integers[is_large(y)] = values
         return integers

@@ -70,7 +70,7 @@ def load_libsvm(
             )
 
     lowest_index = 0 if zero_based else 1
-    X, y, _ = read(path, lowest_index=lowest_index)
+    X, y, _ = read(path, lowest_index=lowest_index, allow_integers=True)
     if n_features is not None:
         dropped = np.unique(X.indices[(X.indices >= np.int64(n_features)) & (X.data != 0)])
         if dropped.size:
@@ -85,8 +85,14 @@ def load_libsvm(
     return X, y
 
 
-def read(path: FilePath, *, lowest_index: int = 0, need_labels: bool = True) -> Examples:
-    """Read a whole file. Without `need_labels`, either every row has a label or none has."""
+def read(
+    path: FilePath, *, lowest_index: int = 0, need_labels: bool = True, allow_integers: bool = False
+) -> Examples:
+    """Read a whole file.
+
+    Without `need_labels`, either every row has a label or none has. Without `allow_integers`, the
+    labels are float64, and two that it cannot tell apart are an error.
+    """
     sparse = import_extra("scipy.sparse", "sklearn")
     parts: list[tuple[csr_matrix, np.ndarray]] = []
     spellings: dict[float, str] = {}
@@ -116,7 +122,7 @@ def read(path: FilePath, *, lowest_index: int = 0, need_labels: bool = True) -> 
         sparse.csr_matrix((X.data, X.indices, X.indptr), shape=(X.shape[0], width))
         for X, _ in parts
     ]
-    y = _large_labels.exact(path, np.concatenate([y for _, y in parts]), large)
+    y = _large_labels.exact(path, np.concatenate([y for _, y in parts]), large, allow_integers)
     return Examples(sparse.vstack(blocks, format="csr"), y, spellings)
 
 
