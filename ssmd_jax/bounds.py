@@ -19,7 +19,7 @@ from ssmd_jax import averaging as averaging_rules
 from ssmd_jax import mirrors
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.sets import ConvexSet, Set, describe
+from ssmd_jax.sets import ConvexSet, Set, name_of
 from ssmd_jax.transforms import AverageState, add_to_average, average_of, start_average
 
 __all__ = [
@@ -165,7 +165,7 @@ def compact(
     if not (0 < squared_diameter < math.inf and modulus > 0):
         raise ValueError(
             f"Theorem 3 needs a finite, positive d_w², and the {type(mirror).__name__} mirror with "
-            f"{describe(constraint)} gives {squared_diameter:g}. Use a bounded set that has a "
+            f"{name_of(constraint)} gives {squared_diameter:g}. Use a bounded set that has a "
             "diameter, and give Entropy a positive smoothing."
         )
     term = _second_moment(gradient_bound, noise) / (modulus if noise else 2 * modulus)
@@ -197,7 +197,7 @@ class LowerModelState(NamedTuple):
     """
 
     strong_convexity: jax.Array
-    model: dict[str, Any]
+    model: dict[str, PyTree]
 
 
 def track_lower_bound(
@@ -222,7 +222,7 @@ def track_lower_bound(
         return LowerModelState(mu, start_average(zero, 0)._asdict())
 
     def update(
-        updates: PyTree, state: Any, params: PyTree = None, *, value: Any = None, **extra_args: Any
+        updates: PyTree, state: Any, params: PyTree = None, *, value: Number = None, **_: object
     ) -> tuple[PyTree, LowerModelState]:
         checks.params_given("track_lower_bound", params, updates)
         if value is None:
@@ -253,8 +253,7 @@ def lower_bound(state: PyTree, constraint: ConvexSet | None = None) -> jax.Array
     With exact subgradients of a convex loss it is rigorous, up to rounding. With noisy ones it
     holds only in expectation: use `lower_bound_interval`. Before the first step it is −inf.
     """
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, LowerModelState))
-    found = [node for node in nodes if isinstance(node, LowerModelState)]
+    found = vector.find_nodes(state, LowerModelState)
     if len(found) != 1:
         raise ValueError(
             f"The state must hold one lower model, and holds {len(found)}. Start the chain with "

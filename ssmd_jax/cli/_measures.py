@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ssmd_jax.cli._labels import classes_of, value_of
-from ssmd_jax.cli._model import Model, used_columns
+from ssmd_jax.cli._classes import classes_of
+from ssmd_jax.cli._model_file import SavedModel, used_columns
 from ssmd_jax.cli._output import tell
-from ssmd_jax.datasets import Examples
+from ssmd_jax.datasets import Examples, label_value
 
 Measures = dict[str, float | None]
 
 
 def measure(
-    model: Model, examples: Examples | None, predicted: np.ndarray | None = None
+    model: SavedModel, examples: Examples | None, predicted: np.ndarray | None = None
 ) -> Measures:
     """By their names in a JSON report. They are None where there are no labels to compare with."""
     if examples is None or not examples.spellings:
@@ -21,9 +21,9 @@ def measure(
         errors = np.abs(predicted - examples.y)
         rmse = np.hypot.reduce(errors) / len(errors) ** 0.5
         return {"mae": float(errors.mean()), "rmse": float(rmse)}
-    known = {value_of(label): position for position, label in enumerate(model.labels)}
+    known = {label_value(label): position for position, label in enumerate(model.labels)}
     labels, codes = classes_of(examples)
-    truth = np.array([known.get(value_of(label), -1) for label in labels])[codes]
+    truth = np.array([known.get(label_value(label), -1) for label in labels])[codes]
     return {"accuracy": float(np.mean(predicted == truth))}
 
 
@@ -36,15 +36,16 @@ def in_words(measures: Measures, rows: int, prefix: str = "") -> dict[str, str]:
     return {}
 
 
-def note_unseen(model: Model, examples: Examples, path: str) -> None:
+def note_unseen(model: SavedModel, examples: Examples, path: str) -> None:
     """Say what a file has that the training data had not."""
     used = used_columns(examples.X)
     features = [str(index) for index in np.setdiff1d(used, model.indices)]
     if features:
         tell(f"note: {path}: ignoring features not seen in training: {_list(features)}")
     if model.labels and examples.spellings:
-        known = set(map(value_of, model.labels))
-        if labels := [label for label in classes_of(examples)[0] if value_of(label) not in known]:
+        known = set(map(label_value, model.labels))
+        labels = [label for label in classes_of(examples)[0] if label_value(label) not in known]
+        if labels:
             tell(
                 f"note: {path}: labels not seen in training count as errors: {_list(labels)}. The "
                 f"model has {_list(model.labels)}."

@@ -1,7 +1,7 @@
 """What all four estimators share: their parameters, one fit, and the model that it leaves."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from ssmd_jax import svm
 from ssmd_jax._core import checks
 from ssmd_jax.estimators import _data
-from ssmd_jax.estimators._solve import Settings, Solved, Solver
+from ssmd_jax.estimators._solve import FitSettings, PathSolver, Solved
 from ssmd_jax.estimators._targets import Targets
 from ssmd_jax.losses import Loss
 from ssmd_jax.svm import (
@@ -41,6 +41,12 @@ class LinearModel(BaseEstimator):
     coef_: Any  # an array, or a sparse matrix after `sparsify`
     intercept_: np.ndarray
 
+    def _store_parameters(self, arguments: Mapping[str, object]) -> None:
+        """Keep the `locals()` of `__init__`, whose signature scikit-learn needs written out."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
+
     def _named_loss(self) -> Loss:
         """The loss whose name is `self.loss`."""
         raise NotImplementedError
@@ -61,7 +67,7 @@ class LinearModel(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         # The first release had the hinge with L2 only, on XLA.
         added = {"loss": "hinge", "l1_ratio": 0.0, "bounds": None, "backend": "auto"}
         super().__setstate__(added | ({"backend_": "xla"} if "coef_" in state else {}) | state)
@@ -89,7 +95,7 @@ class LinearModel(BaseEstimator):
         use, other = ("regression", "Regressor") if self._classifies else ("classes", "Classifier")
         raise ValueError(f"loss={self.loss!r} is for {use}. Use SSMD{other}, or one of {names}.")
 
-    def _check_settings(self) -> Settings:
+    def _check_settings(self) -> FitSettings:
         checks.nonnegative_scalar("tol", self.tol)
         checks.whole("max_iter", self.max_iter, 1)
         checks.require("l1_ratio", self.l1_ratio, "from 0 to 1", lambda v: (v >= 0) & (v <= 1))
@@ -103,7 +109,7 @@ class LinearModel(BaseEstimator):
             finish=checks.flag("finish", self.finish),
         )
         loss = self._check_loss()
-        return Settings(loss, method, svm.choose_backend(self.backend, loss))
+        return FitSettings(loss, method, svm.choose_backend(self.backend, loss))
 
     def _penalty(self, alpha: float, width: int) -> Regularizer:
         ratio, bounds = float(self.l1_ratio), svm.check_bounds(self.bounds, width)
@@ -114,9 +120,9 @@ class LinearModel(BaseEstimator):
             return int(self.random_state)  # Seeding NumPy's generator takes as long as an epoch.
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _solver(self, X: Matrix, settings: Settings) -> Solver:
+    def _solver(self, X: Matrix, settings: FitSettings) -> PathSolver:
         limits = Limits(float(self.tol), int(self.max_iter), self._seed())
-        return Solver(X, settings, limits, bool(self.verbose))
+        return PathSolver(X, settings, limits, bool(self.verbose))
 
     def _training_weights(self, targets: Targets, weights: np.ndarray | None) -> np.ndarray | None:
         if weights is not None and not weights.any():
@@ -127,7 +133,7 @@ class LinearModel(BaseEstimator):
 
     def _train(
         self,
-        run: Solver,
+        run: PathSolver,
         targets: Targets,
         weights: np.ndarray | None,
         penalty: Regularizer,

@@ -1,5 +1,6 @@
 """The classifiers."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,8 +11,8 @@ from sklearn.utils.metaestimators import available_if
 
 from ssmd_jax import losses
 from ssmd_jax.estimators import _data
+from ssmd_jax.estimators._alpha_search import AlphaSearch
 from ssmd_jax.estimators._base import Bounds, LinearModel, Seed
-from ssmd_jax.estimators._search import AlphaSearch
 from ssmd_jax.estimators._single import SingleAlpha
 from ssmd_jax.estimators._solve import Solved
 from ssmd_jax.estimators._targets import Classes, Targets, check_size, encode, exact_labels
@@ -146,20 +147,7 @@ class SSMDClassifier(_Classifier, SingleAlpha):
         finish: bool = True,
         backend: Backend = "auto",
     ) -> None:
-        self.alpha = alpha
-        self.loss = loss
-        self.l1_ratio = l1_ratio
-        self.bounds = bounds
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
-        self.batch_size = batch_size
-        self.class_weight = class_weight
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.verbose = verbose
-        self.finish = finish
-        self.backend = backend
+        self._store_parameters(locals())
 
     def _warm_model(self, targets: Targets) -> Model:
         last, now = self.classes_.tolist(), _labels(targets).tolist()
@@ -236,8 +224,8 @@ class SSMDClassifierCV(AlphaSearch, _Classifier):
         self,
         alphas: ArrayLike | None = None,
         *,
-        cv: Any = 5,
-        scoring: Any = None,
+        cv: object = 5,
+        scoring: str | Callable[..., float] | None = None,
         loss: str | losses.Loss = "hinge",
         l1_ratio: float = 0.0,
         bounds: Bounds | None = None,
@@ -251,18 +239,4 @@ class SSMDClassifierCV(AlphaSearch, _Classifier):
         finish: bool = True,
         backend: Backend = "auto",
     ) -> None:
-        self.alphas = alphas
-        self.cv = cv
-        self.scoring = scoring
-        self.loss = loss
-        self.l1_ratio = l1_ratio
-        self.bounds = bounds
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
-        self.batch_size = batch_size
-        self.class_weight = class_weight
-        self.random_state = random_state
-        self.verbose = verbose
-        self.finish = finish
-        self.backend = backend
+        self._store_parameters(locals())

@@ -1,6 +1,7 @@
 """The regressors."""
 
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,8 +9,8 @@ from sklearn.base import RegressorMixin
 
 from ssmd_jax import losses
 from ssmd_jax.estimators import _data
+from ssmd_jax.estimators._alpha_search import AlphaSearch
 from ssmd_jax.estimators._base import Bounds, LinearModel, Seed
-from ssmd_jax.estimators._search import AlphaSearch
 from ssmd_jax.estimators._single import SingleAlpha
 from ssmd_jax.estimators._targets import Targets, Values
 from ssmd_jax.svm import Backend, Matrix, Model, check_targets
@@ -93,21 +94,7 @@ class SSMDRegressor(_Regressor, SingleAlpha):
         finish: bool = True,
         backend: Backend = "auto",
     ) -> None:
-        self.alpha = alpha
-        self.loss = loss
-        self.epsilon = epsilon
-        self.quantile = quantile
-        self.l1_ratio = l1_ratio
-        self.bounds = bounds
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
-        self.batch_size = batch_size
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.verbose = verbose
-        self.finish = finish
-        self.backend = backend
+        self._store_parameters(locals())
 
     def partial_fit(self, X: Matrix, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Take one epoch on a chunk of a stream.
@@ -143,8 +130,8 @@ class SSMDRegressorCV(AlphaSearch, _Regressor):
         self,
         alphas: ArrayLike | None = None,
         *,
-        cv: Any = 5,
-        scoring: Any = None,
+        cv: object = 5,
+        scoring: str | Callable[..., float] | None = None,
         loss: str | losses.Loss = "epsilon_insensitive",
         epsilon: float = 0.0,
         quantile: float = 0.5,
@@ -159,19 +146,4 @@ class SSMDRegressorCV(AlphaSearch, _Regressor):
         finish: bool = True,
         backend: Backend = "auto",
     ) -> None:
-        self.alphas = alphas
-        self.cv = cv
-        self.scoring = scoring
-        self.loss = loss
-        self.epsilon = epsilon
-        self.quantile = quantile
-        self.l1_ratio = l1_ratio
-        self.bounds = bounds
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
-        self.batch_size = batch_size
-        self.random_state = random_state
-        self.verbose = verbose
-        self.finish = finish
-        self.backend = backend
+        self._store_parameters(locals())

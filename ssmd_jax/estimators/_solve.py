@@ -18,7 +18,7 @@ _MOST_IN_GROUP = 256
 _NOTHING = 1e-12
 
 
-class Settings(NamedTuple):
+class FitSettings(NamedTuple):
     """An estimator's checked parameters, as the solver takes them."""
 
     loss: Loss
@@ -42,10 +42,10 @@ def _is_absent(task: Task) -> bool:
     return task.weights is not None and not task.weights[task.targets].any()
 
 
-class Solver:
+class PathSolver:
     """Solves paths of tasks, and remembers those that missed the tolerance."""
 
-    def __init__(self, X: Matrix, settings: Settings, limits: Limits, verbose: bool) -> None:
+    def __init__(self, X: Matrix, settings: FitSettings, limits: Limits, verbose: bool) -> None:
         self._X, self._settings, self._limits, self._verbose = X, settings, limits, verbose
         self._misses: list[tuple[float, int]] = []  # the relative gap and the epochs
 
@@ -57,9 +57,8 @@ class Solver:
                 Solved._make(np.empty((each, *np.shape(part)), part.dtype) for part in solved)
                 for solved in first
             ]
-            for row, path in enumerate(
-                itertools.chain([first], itertools.islice(results, each - 1))
-            ):
+            together = itertools.chain([first], itertools.islice(results, each - 1))
+            for row, path in enumerate(together):
                 for stack, solved in zip(stacks, path, strict=True):
                     for array, part in zip(stack, solved, strict=True):
                         array[row] = part

@@ -10,21 +10,20 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core import floats
-from ssmd_jax._core.vector import Vector
-from ssmd_jax.sets import Probe, Threshold, find_root
+from ssmd_jax._core.roots import Probe, Threshold, find_root
+from ssmd_jax._core.vector import Given, Vector
 
 
 def log(value: jax.Array) -> jax.Array:
     """The logarithm, −inf at zero and inf at inf, with a finite derivative at both."""
     edge = (value <= 0) | jnp.isinf(value)
-    return jnp.where(
-        edge, jnp.where(value <= 0, -jnp.inf, jnp.inf), jnp.log(jnp.where(edge, 1, value))
-    )
+    limit = jnp.where(value <= 0, -jnp.inf, jnp.inf)
+    return jnp.where(edge, limit, jnp.log(jnp.where(edge, 1, value)))
 
 
 @functools.partial(jax.jit, static_argnames="exact")
 def shift_to_total(
-    dual: Vector, floor: Vector | None, cap: Vector | None, total: jax.Array, *, exact: bool
+    dual: Vector, floor: Given, cap: Given, total: jax.Array, *, exact: bool
 ) -> Vector:
     """dual − τ, where Σ exp(clip(dual − τ, floor, cap)) is `total`, or at most that."""
     log_total = jnp.log(jnp.maximum(total, jnp.finfo(dual.dtype).tiny))
@@ -34,7 +33,7 @@ def shift_to_total(
         slack = dual.logsumexp() <= log_total
         return shifted if exact else dual.map(lambda a, b: jnp.where(slack, a, b), shifted)
 
-    def masses(shifted: Vector, floor: Vector | None, cap: Vector | None) -> tuple[jax.Array, ...]:
+    def masses(shifted: Vector, floor: Given, cap: Given) -> tuple[jax.Array, ...]:
         """The whole mass, and the part of it that is strictly between the bounds."""
         clipped = shifted.clip(floor, cap)
         mass = clipped.map(floats.exp)
@@ -47,9 +46,8 @@ def shift_to_total(
         newton = jnp.log1p((goal - mass) / free)
         return Probe(mass - goal, 4 * goal, newton, jnp.minimum(jnp.abs(jnp.log(mass / goal)), 1))
 
-    start = Threshold(
-        fixed.max(), (fixed - fixed.max()).logsumexp() - jax.lax.stop_gradient(log_total)
-    )
+    top = fixed.max()
+    start = Threshold(top, (fixed - top).logsumexp() - jax.lax.stop_gradient(log_total))
     if not exact:
         slack = masses(fixed, fixed_floor, fixed_cap)[0] <= goal
         start = Threshold(jnp.where(slack, 0, start.high), jnp.where(slack, 0, start.low))

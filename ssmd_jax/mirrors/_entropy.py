@@ -10,10 +10,9 @@ from jax.scipy.special import kl_div
 from ssmd_jax import sets
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax._core.vector import Vector
-from ssmd_jax.mirrors._base import DualMirror
+from ssmd_jax._core.vector import Given, Vector
+from ssmd_jax.mirrors._base import DualMirror, DualStep
 from ssmd_jax.mirrors._entropic_threshold import log, shift_to_total
-from ssmd_jax.sets import Section, section_of
 
 REVIVED = 1e-8
 """What an entry that is zero or negative is read as, since no product could move it."""
@@ -48,7 +47,7 @@ class Entropy(DualMirror):
     def check(self, constraint: sets.ConvexSet | None) -> None:
         if isinstance(constraint, sets.Transport):
             return
-        section = section_of(constraint)
+        section = sets.section_of(constraint)
         if section is None or section.weights is not None or isinstance(constraint, sets.LinfBall):
             self._refuse(constraint, "NonNegative, Box, Simplex, CappedSimplex and Transport")
         elif isinstance(constraint, sets.Box):
@@ -78,21 +77,19 @@ class Entropy(DualMirror):
         )
 
     def _limits(
-        self, section: Section, lower: Vector | None, upper: Vector | None, shift: Vector
-    ) -> tuple[Vector | None, Vector | None]:
+        self, section: sets.Section, lower: Given, upper: Given, shift: Vector
+    ) -> tuple[Given, Given]:
         """The bounds on log y; None where one can never bind."""
         floor = (shift if lower is None else lower.clip(0, None) + shift).map(log)
         unbounded = self._is_plain() and (section.nonnegative or lower is None)
         return None if unbounded else floor, None if upper is None else (upper + shift).map(log)
 
-    def _shifted(self, section: Section, dual: PyTree) -> PyTree:
+    def _shifted(self, section: sets.Section, dual: PyTree) -> PyTree:
         """The dual point after the threshold and before the clip."""
         if section.total is None:
             return dual
 
-        def shifted(
-            v: Vector, lower: Vector | None, upper: Vector | None, _: None, shift: Vector
-        ) -> Vector:
+        def shifted(v: Vector, lower: Given, upper: Given, _: None, shift: Vector) -> Vector:
             total = v.number("total", section.total) + shift.sum()
             limits = self._limits(section, lower, upper, shift)
             return shift_to_total(v, *limits, total, exact=section.exact)
@@ -100,7 +97,7 @@ class Entropy(DualMirror):
         data = section.data(dual)
         return vector.transform(shifted, dual, section.axis, **data, shift=self._shift(dual))
 
-    def _clipped(self, section: Section, shifted: PyTree) -> tuple[PyTree, PyTree]:
+    def _clipped(self, section: sets.Section, shifted: PyTree) -> tuple[PyTree, PyTree]:
         points, duals = [], []
         data = section.data(shifted)
         for v, lower, upper, _, shift in vector.vectors(shifted, **data, s=self._shift(shifted)):
@@ -114,18 +111,14 @@ class Entropy(DualMirror):
             duals.append(dual)
         return vector.assemble(points, shifted), vector.assemble(duals, shifted)
 
-    def _from_dual(
-        self, dual: PyTree, constraint: sets.ConvexSet | None
-    ) -> tuple[PyTree, PyTree, jax.Array | None]:
+    def _from_dual(self, dual: PyTree, constraint: sets.ConvexSet | None) -> DualStep:
         if isinstance(constraint, sets.Transport) and jax.tree.leaves(dual):
             return self._sinkhorn(dual, constraint)
-        section = section_of(constraint) or Section()
+        section = sets.section_of(constraint) or sets.Section()
         section.check_not_empty(dual)
         return *self._clipped(section, self._shifted(section, dual)), None
 
-    def _sinkhorn(
-        self, dual: PyTree, plan: sets.Transport
-    ) -> tuple[PyTree, PyTree, jax.Array | None]:
+    def _sinkhorn(self, dual: PyTree, plan: sets.Transport) -> DualStep:
         rows, columns = plan._marginals(dual)
 
         def rescale(shifted: PyTree) -> tuple[PyTree, jax.Array]:
@@ -137,17 +130,17 @@ class Entropy(DualMirror):
         shifted, convergence = plan._iterate(rescale, dual, floats.work_dtype(dual))
         return *self._clipped(rows, shifted), convergence.converged
 
-    def _enclosing(self, like: PyTree, constraint: sets.ConvexSet | None) -> Section:
+    def _enclosing(self, like: PyTree, constraint: sets.ConvexSet | None) -> sets.Section:
         self.check(constraint)
         if isinstance(constraint, sets.Transport):
             return constraint._marginals(like)[0]
-        return section_of(constraint) or Section()
+        return sets.section_of(constraint) or sets.Section()
 
     def modulus(self, like: PyTree, constraint: sets.ConvexSet | None = None) -> jax.Array:
         """The paper's μ_w: 1/(δ + the largest Σx in the set), in the 1-norm (Pinsker)."""
         section = self._enclosing(like, constraint)
 
-        def mass(v: Vector, lower: Vector | None, upper: Vector | None, _: None) -> jax.Array:
+        def mass(v: Vector, lower: Given, upper: Given, _: None) -> jax.Array:
             most = jnp.inf if upper is None else upper.sum()
             total = jnp.inf if section.total is None else v.number("total", section.total)
             return jnp.minimum(most, total)
@@ -160,9 +153,7 @@ class Entropy(DualMirror):
     def squared_diameter(self, like: PyTree, constraint: sets.ConvexSet | None = None) -> jax.Array:
         section = self._enclosing(like, constraint)
 
-        def bound(
-            v: Vector, lower: Vector | None, upper: Vector | None, _: None, shift: Vector
-        ) -> jax.Array:
+        def bound(v: Vector, lower: Given, upper: Given, _: None, shift: Vector) -> jax.Array:
             total = jnp.inf if section.total is None else v.number("total", section.total)
             high = (shift + jnp.inf if upper is None else upper).clip(None, total) + shift
             low = shift if lower is None else lower.clip(0, None) + shift

@@ -7,7 +7,7 @@ from ssmd_jax import sets
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.mirrors._base import BuiltinMirror, least_positive
+from ssmd_jax.mirrors._base import BuiltinMirror
 
 
 def _power(base: jax.Array, exponent: jax.Array) -> jax.Array:
@@ -66,7 +66,7 @@ class PNorm(BuiltinMirror):
         def move(v: Vector, update: Vector, least: Vector) -> Vector:
             dual, conjugate = (_link(v, self.p) + update).clip(lowest, None), self.p / (self.p - 1)
             point, norm = _link(dual, conjugate), _norm(dual, conjugate)
-            # The two have one norm. The high power magnifies its rounding, which would add up.
+            # The point's norm must equal the dual's. Otherwise rounding errors would add up.
             point = point * jnp.where(norm == 0, 1, floats.safe_divide(norm, _norm(point, self.p)))
             # The next step divides by the norm, and that must not underflow either.
             least = least.clip(jax.lax.stop_gradient(norm) * tiny, None)
@@ -75,9 +75,9 @@ class PNorm(BuiltinMirror):
 
         def smallest(leaf: jax.Array) -> float:
             dtype = floats.float_dtype(leaf)  # Subnormal numbers are too coarse to grow from.
-            return max(least_positive(dtype), float(jnp.finfo(dtype).tiny))
+            return max(floats.least_positive(dtype), float(jnp.finfo(dtype).tiny))
 
-        tiny = least_positive(floats.work_dtype(x))
+        tiny = floats.least_positive(floats.work_dtype(x))
         least = jax.tree.map(smallest, x)
         return vector.transform(move, x, update=floats.widen(update), least=least)
 

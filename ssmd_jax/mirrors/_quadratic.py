@@ -1,7 +1,7 @@
 """The Euclidean mirror, and its weighted form."""
 
+import functools
 from dataclasses import field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,11 @@ import numpy as np
 
 from ssmd_jax import sets
 from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core.floats import matmul, pseudo_inverse
 from ssmd_jax._core.value import STATIC, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.mirrors._base import BuiltinMirror
-from ssmd_jax.mirrors._diagonal import has_diagonal_step, parts_of, project_in_metric
-from ssmd_jax.sets import matmul, pseudo_inverse, section_of
-
-
-def _half_squared_diameter(like: PyTree, constraint: sets.ConvexSet | None) -> jax.Array:
-    diameter = getattr(constraint, "diameter", lambda _: jnp.inf)(like)
-    return jnp.asarray(diameter, floats.work_dtype(like)) ** 2 / 2
+from ssmd_jax.mirrors._diagonal import has_diagonal_step, project_in_metric
 
 
 class Euclidean(BuiltinMirror):
@@ -43,7 +38,8 @@ class Euclidean(BuiltinMirror):
         return jnp.ones((), floats.work_dtype(like))
 
     def squared_diameter(self, like: PyTree, constraint: sets.ConvexSet | None = None) -> jax.Array:
-        return _half_squared_diameter(like, constraint)
+        diameter = getattr(constraint, "diameter", lambda _: jnp.inf)(like)
+        return jnp.asarray(diameter, floats.work_dtype(like)) ** 2 / 2
 
 
 class Quadratic(BuiltinMirror):
@@ -70,8 +66,8 @@ class Quadratic(BuiltinMirror):
         checks.finite("metric", self.metric)
         if checks.is_readable(self.metric):
             matrix = np.asarray(self.metric, float)
-            lopsided = np.abs(matrix - matrix.T).max() > 1e-5 * np.abs(matrix).max()
-            if lopsided or np.linalg.eigvalsh(matrix)[0] <= 0:
+            asymmetric = np.abs(matrix - matrix.T).max() > 1e-5 * np.abs(matrix).max()
+            if asymmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
                 raise ValueError(
                     "A full metric must be symmetric and positive definite. Add a multiple of "
                     "the identity, or pass diagonal=True if it holds one weight per entry."
@@ -79,7 +75,7 @@ class Quadratic(BuiltinMirror):
 
     def check(self, constraint: sets.ConvexSet | None) -> None:
         if self.diagonal:
-            for part in parts_of(constraint):
+            for part in sets.parts_of(constraint):
                 if not has_diagonal_step(part):
                     self._refuse(
                         part,
@@ -127,27 +123,18 @@ class Quadratic(BuiltinMirror):
         self.check(constraint)
         if not self.diagonal:
             normal = getattr(constraint, "normal", None)
-            return vector.transform(
-                lambda *parts: self._full_step(constraint, *parts),
-                x,
-                update=floats.widen(update),
-                normal=normal,
-            )
-        return floats.cast_like(
-            project_in_metric(constraint, self._moved(x, update), self.metric), x
-        )
+            full_step = functools.partial(self._full_step, constraint)
+            return vector.transform(full_step, x, update=floats.widen(update), normal=normal)
+        point = project_in_metric(constraint, self._moved(x, update), self.metric)
+        return floats.cast_like(point, x)
 
     def _moved(self, x: PyTree, update: PyTree) -> PyTree:
         """x + H⁻¹·update, for a diagonal metric."""
-        return vector.transform(
-            lambda v, u, h: v + u / h,
-            floats.widen(x),
-            update=floats.widen(update),
-            metric=self.metric,
-        )
+        x, update = floats.widen((x, update))
+        return vector.transform(lambda v, u, h: v + u / h, x, update=update, metric=self.metric)
 
     def _full_step(
-        self, constraint: sets.ConvexSet | None, v: Vector, update: Vector, normal: Any
+        self, constraint: sets.ConvexSet | None, v: Vector, update: Vector, normal: Vector
     ) -> Vector:
         self._matrix(v)
         whitener = self._whitener(v.dtype)
@@ -174,8 +161,8 @@ class Quadratic(BuiltinMirror):
 
     def squared_diameter(self, like: PyTree, constraint: sets.ConvexSet | None = None) -> jax.Array:
         self.check(constraint)
-        bound = self._extremes(like)[1] * _half_squared_diameter(like, constraint)
-        section = section_of(constraint)
+        bound = self._extremes(like)[1] * Euclidean().squared_diameter(like, constraint)
+        section = sets.section_of(constraint)
         if section is None or not (section.lowers and section.uppers):
             return bound
         lower, upper = section.bounds(like)

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from ssmd_jax import stepsizes
-from ssmd_jax._core.value import Number
+from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.loops import Bands, sweep
 from ssmd_jax.paper._problem import TESTS, UtilityProblem
 from ssmd_jax.solving import NUM_STEPSIZES, solve
@@ -22,7 +22,7 @@ GRID_SIZE = 7
 BUDGETS = (20, 50, 125, 350, 1000)
 """The `max_steps` at which `solve` is run, each time anew."""
 
-Maker = Callable[[UtilityProblem, Any], optax.GradientTransformation]
+Maker = Callable[[UtilityProblem, PyTree], optax.GradientTransformation]
 """An optimizer from a problem and a setting. Both are traced, so one compilation serves all."""
 
 
@@ -46,12 +46,12 @@ def _dual_averaging(problem: UtilityProblem, scale: Number) -> optax.GradientTra
     return dual_averaging(scale, constraint=problem.constraint)
 
 
-class Method(NamedTuple):
+class Algorithm(NamedTuple):
     """One curve. An optimizer has a `setting` for each problem, or a `grid` to tune on."""
 
     name: str
     make: Maker | None = None
-    setting: Callable[[UtilityProblem], Any] | None = None
+    setting: Callable[[UtilityProblem], PyTree] | None = None
     grid: tuple[float, ...] = ()
 
 
@@ -61,23 +61,23 @@ class Case(NamedTuple):
     name: str
     strong_convexity: float
     num_steps: int
-    methods: tuple[Method, ...]
+    methods: tuple[Algorithm, ...]
 
 
 def _decades_from(first: int) -> tuple[float, ...]:
     return tuple(10.0**power for power in range(first, first + GRID_SIZE))
 
 
-SOLVE = Method("solve")
-TUNED_SSMD = Method("SSMD", _ssmd, grid=_decades_from(-4))
+SOLVE = Algorithm("solve")
+TUNED_SSMD = Algorithm("SSMD", _ssmd, grid=_decades_from(-4))
 STRONGLY_CONVEX = Case(
     "strongly_convex",
     strong_convexity=100.0,
     num_steps=100,
     methods=(
-        Method("SSMD step-1", _ssmd_with_rule, lambda p: stepsizes.tseng(p.strong_convexity)),
-        Method("SSMD step-2", _ssmd_with_rule, lambda p: stepsizes.nesterov(p.strong_convexity)),
-        Method("AC-SA", _curved_ac_sa, lambda p: p.strong_convexity),
+        Algorithm("SSMD step-1", _ssmd_with_rule, lambda p: stepsizes.tseng(p.strong_convexity)),
+        Algorithm("SSMD step-2", _ssmd_with_rule, lambda p: stepsizes.nesterov(p.strong_convexity)),
+        Algorithm("AC-SA", _curved_ac_sa, lambda p: p.strong_convexity),
     ),
 )
 COMPACT = Case(
@@ -86,9 +86,9 @@ COMPACT = Case(
     num_steps=1000,
     methods=(
         TUNED_SSMD,
-        Method("AC-SA", _ac_sa, grid=_decades_from(-2)),
-        Method("dual averaging", _dual_averaging, grid=_decades_from(-2)),
-        Method("dual averaging at 1", _dual_averaging, lambda _: 1.0),
+        Algorithm("AC-SA", _ac_sa, grid=_decades_from(-2)),
+        Algorithm("dual averaging", _dual_averaging, grid=_decades_from(-2)),
+        Algorithm("dual averaging at 1", _dual_averaging, lambda _: 1.0),
         SOLVE,
     ),
 )
@@ -96,7 +96,7 @@ CASES = (STRONGLY_CONVEX, COMPACT)
 NUM_RUNS = len(TESTS) * sum(len(case.methods) for case in CASES)
 
 
-class Run(NamedTuple):
+class MethodRun(NamedTuple):
     """One method on one test.
 
     Attributes:
@@ -109,7 +109,7 @@ class Run(NamedTuple):
 
     case: Case
     test: int
-    method: Method
+    method: Algorithm
     optimum: float
     parameter: float | None
     gaps: Bands
@@ -122,25 +122,25 @@ class Run(NamedTuple):
 
     @property
     def gradients(self) -> int:
-        """Those of one run. `solve` takes one more for each stepsize, and one, to get started."""
+        """The gradients of one run. To start, `solve` takes one and one for each stepsize."""
         steps = self.case.num_steps
         return NUM_STEPSIZES * (steps + 1) + 1 if self.method is SOLVE else steps
 
     @property
     def tuning_gradients(self) -> int:
-        """Those of trying the grid on one seed."""
+        """The gradients needed to try the grid on one seed."""
         return len(self.method.grid) * self.case.num_steps
 
 
 def seeds_per_lane(num_seeds: int) -> int:
-    """Also the number of tuning seeds: values a decade apart are told apart by few."""
+    """Also the number of tuning seeds. A few suffice to tell apart values a decade apart."""
     return math.ceil(num_seeds / GRID_SIZE)
 
 
 @functools.partial(jax.jit, static_argnames=("make", "num_seeds", "num_steps"))
 def _sweep_lanes(
     problems: UtilityProblem,
-    settings: Any,
+    settings: PyTree,
     keys: jax.Array,
     *,
     make: Maker,
@@ -153,7 +153,7 @@ def _sweep_lanes(
     to measure, in the key. Compiling takes longer than running, and this way it is done once.
     """
 
-    def lane(problem: UtilityProblem, setting: Any, key: jax.Array) -> jax.Array:
+    def lane(problem: UtilityProblem, setting: PyTree, key: jax.Array) -> jax.Array:
         options: dict[str, Any] = {"key": key, "num_seeds": num_seeds, "num_steps": num_steps}
         optimizer = make(problem, setting)
         result = sweep(problem.loss, problem.start, optimizer, record=problem.objective, **options)
@@ -184,19 +184,19 @@ def _summary(steps: np.ndarray, gaps: np.ndarray) -> tuple[Bands, float]:
 
 def _run_solve(
     case: Case, problems: list[UtilityProblem], optima: np.ndarray, num_seeds: int, seed: int
-) -> Iterator[Run]:
+) -> Iterator[MethodRun]:
     keys = jax.random.split(jax.random.key(seed), num_seeds)
     for test, problem, optimum in zip(TESTS, problems, optima, strict=True):
         values = np.array([_solve_seeds(problem, keys, steps) for steps in BUDGETS], np.float64)
         summary = _summary(np.array(BUDGETS), values.T - optimum)
-        yield Run(case, test, SOLVE, float(optimum), None, *summary, grid_gaps=())
+        yield MethodRun(case, test, SOLVE, float(optimum), None, *summary, grid_gaps=())
 
 
-def _stack(trees: Sequence[Any]) -> Any:
+def _stack(trees: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.array(leaves, jnp.result_type(float)), *trees)
 
 
-def best_of(method: Method, gaps: np.ndarray) -> float:
+def best_of(method: Algorithm, gaps: np.ndarray) -> float:
     """The value of the grid with the least gap."""
     best = int(np.argmin(gaps))
     if best in (0, len(gaps) - 1):
@@ -210,15 +210,15 @@ def best_of(method: Method, gaps: np.ndarray) -> float:
 
 def _run_method(
     case: Case,
-    method: Method,
+    method: Algorithm,
     problems: list[UtilityProblem],
     optima: np.ndarray,
     num_seeds: int,
     seed: int,
-) -> Iterator[Run]:
+) -> Iterator[MethodRun]:
     keys = jax.random.split(jax.random.key(seed), GRID_SIZE + 1)
 
-    def measure(settings: list[Any], key_of_lane: np.ndarray) -> np.ndarray:
+    def measure(settings: list[Sequence[PyTree]], key_of_lane: np.ndarray) -> np.ndarray:
         values = _sweep_lanes(
             _stack(problems),
             _stack([_stack(lanes) for lanes in settings]),
@@ -242,7 +242,7 @@ def _run_method(
     for index, test in enumerate(TESTS):
         gaps = measured[index].reshape(-1, case.num_steps)[:num_seeds]
         bands, standard_error = _summary(np.arange(1, case.num_steps + 1), gaps)
-        yield Run(
+        yield MethodRun(
             case,
             test,
             method,
@@ -254,7 +254,7 @@ def _run_method(
         )
 
 
-def run_experiment(num_seeds: int, seed: int) -> Iterator[Run]:
+def run_experiment(num_seeds: int, seed: int) -> Iterator[MethodRun]:
     """Every method on every test. The optimizers share their noise, and tuning has its own."""
     for case in CASES:
         problems = [UtilityProblem(test, strong_convexity=case.strong_convexity) for test in TESTS]

@@ -1,47 +1,24 @@
 """Affine sets, and what they share with polyhedra."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
-from ssmd_jax._core import checks, floats, vector
-from ssmd_jax._core.value import PyTree
+from ssmd_jax._core import checks, vector
+from ssmd_jax._core.floats import matmul, pseudo_inverse, row_lengths
+from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.sets._base import Set, relative
 from ssmd_jax.sets._polytope import Polytope
 
-
-def matmul(a: ArrayLike, b: ArrayLike) -> jax.Array:
-    return jnp.matmul(a, b, precision=floats.HIGHEST)
-
-
-def row_lengths(matrix: Any) -> Any:
-    """The Euclidean length of each row, and 1 for a row of zeros."""
-    squares = (matrix * matrix).sum(axis=1)
-    return (squares + (squares == 0).astype(squares.dtype)) ** 0.5
-
-
-def pseudo_inverse(matrix: Any, dtype: np.dtype) -> jax.Array:
-    """A right inverse that allows redundant rows and rows of very different scale.
-
-    A concrete matrix is inverted on the host, once per trace rather than once per step.
-    """
-    xp: Any = np if checks.is_readable(matrix) else jnp
-    matrix = xp.asarray(matrix, np.float64 if xp is np else dtype)
-    lengths = row_lengths(matrix)
-    cutoff = 4 * float(np.finfo(dtype).eps) * max(matrix.shape) ** 0.5
-    inverse = xp.linalg.pinv(matrix / lengths[:, None], cutoff)
-    return jnp.asarray(inverse / lengths[None, :], dtype)
+_MOST_MISS = 1e-5  # of the offset's length. Rows that disagree by less do so by float32 rounding.
 
 
 class LinearSystem(Set):
     """A matrix and an offset that act on the leaves of x, flattened and joined in tree order."""
 
-    matrix: Any
-    offset: Any
+    matrix: Number
+    offset: Number
 
     def __post_init__(self) -> None:
         checks.finite("matrix", self.matrix)
@@ -88,7 +65,7 @@ class Affine(LinearSystem):
         lengths = row_lengths(matrix)
         matrix, offset = matrix / lengths[:, None], np.asarray(self.offset, float) / lengths
         miss = np.linalg.norm(matrix @ np.linalg.lstsq(matrix, offset)[0] - offset)
-        if miss > 1e-5 * np.linalg.norm(offset):
+        if miss > _MOST_MISS * np.linalg.norm(offset):
             raise ValueError(
                 f"Empty set: matrix·x = offset has no solution; the nearest misses by {miss:.3g}. "
                 "Remove or correct the rows that contradict each other."

@@ -3,15 +3,18 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssmd_jax._core import checks, control, floats, vector
+from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core.control import State, iterate
 from ssmd_jax._core.value import STATIC, Number, PyTree
-from ssmd_jax.sets._base import ConvexSet, Set, describe, rounding_tolerance
+from ssmd_jax.sets._base import ConvexSet, Set, name_of, rounding_tolerance
+
+_NEARLY_INSIDE = 1e-3  # A projection that misses by less is usable, so it warns and does not raise.
 
 
 class Convergence(NamedTuple):
@@ -44,6 +47,9 @@ class IterativeSet(Set):
     def _solve(self, x: PyTree) -> tuple[PyTree, Convergence]:
         raise NotImplementedError
 
+    def _limits(self) -> dict[str, Number]:
+        return {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
+
     def _tolerance(self, dtype: np.dtype) -> jax.Array:
         default = 1e-11 if dtype == np.float64 else 1e-6
         return jnp.asarray(default if self.tolerance is None else self.tolerance, dtype)
@@ -57,7 +63,7 @@ class IterativeSet(Set):
         """The projection of `x` and how it ended. It never warns or raises on a miss."""
         if not any(map(np.size, jax.tree.leaves(x))):
             return x, exact_convergence(x)
-        return (_compiled_solve if is_plain(self) else _checked_solve)(self, x)
+        return (_compiled_solve if checks.is_numeric(self) else _checked_solve)(self, x)
 
     def project(self, x: PyTree) -> PyTree:
         """The projection of `x`. Outside `jit`, a missed tolerance warns or raises."""
@@ -67,15 +73,15 @@ class IterativeSet(Set):
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(floats.widen(x))):
             return point
         missed = (
-            f"{describe(self)} stopped at a residual of {float(convergence.residual):.2g} after "
+            f"{name_of(self)} stopped at a residual of {float(convergence.residual):.2g} after "
             f"{int(convergence.iterations)} iterations"
         )
         if np.isinf(convergence.residual):
             raise ValueError(
-                f"Empty set: the constraints of this {describe(self)} contradict each other. "
+                f"Empty set: the constraints of this {name_of(self)} contradict each other. "
                 "Remove or loosen one."
             )
-        if not self.contains(point, tolerance=1e-3):
+        if not self.contains(point, tolerance=_NEARLY_INSIDE):
             raise ValueError(
                 f"Empty set, or too few iterations: {missed}, outside the set. Check that the "
                 "constraints have a point in common; if they do, raise max_iterations."
@@ -84,22 +90,12 @@ class IterativeSet(Set):
         return point
 
     def _iterate(
-        self, advance: Callable[[Any], tuple[Any, jax.Array]], start: Any, dtype: np.dtype
-    ) -> tuple[Any, Convergence]:
+        self, advance: Callable[[State], tuple[State, jax.Array]], start: State, dtype: np.dtype
+    ) -> tuple[State, Convergence]:
         """Repeat `advance`, which returns the next state and a residual, to the tolerance."""
         tolerance = self._tolerance(dtype)
-        state, residual, iterations = control.while_loop(
-            lambda loop: (loop[1] > tolerance) & (loop[2] < self.max_iterations),
-            lambda loop: (*advance(loop[0]), loop[2] + 1),
-            (start, jnp.asarray(jnp.inf, dtype), jnp.zeros((), jnp.int32)),
-        )
+        state, residual, iterations = iterate(advance, start, tolerance, self.max_iterations)
         return state, Convergence(residual <= tolerance, residual, iterations)
-
-
-def is_plain(tree: PyTree) -> bool:
-    """Whether it can be an argument of `jit`. A set of the user's need not be a pytree."""
-    numbers = int | float | np.generic | np.ndarray | jax.Array
-    return all(isinstance(leaf, numbers) for leaf in jax.tree.leaves(tree))
 
 
 def _checked_solve(constraint: IterativeSet, x: PyTree) -> tuple[PyTree, Convergence]:
@@ -112,7 +108,7 @@ def _checked_solve(constraint: IterativeSet, x: PyTree) -> tuple[PyTree, Converg
 _compiled_solve = jax.jit(_checked_solve)
 
 
-def solve_any(constraint: ConvexSet | None, x: PyTree) -> tuple[PyTree, Convergence]:
+def project_and_report(constraint: ConvexSet | None, x: PyTree) -> tuple[PyTree, Convergence]:
     """The projection and its report, whether or not the set iterates. None is free."""
     if constraint is not None and hasattr(constraint, "solve"):
         return constraint.solve(x)

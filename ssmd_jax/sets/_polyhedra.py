@@ -1,20 +1,21 @@
 """General polyhedra and the transport polytope."""
 
 from dataclasses import field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ssmd_jax._core import checks, floats, vector
-from ssmd_jax._core.value import STATIC, PyTree
+from ssmd_jax._core.value import STATIC, Number, PyTree
 from ssmd_jax.sets._affine import LinearSystem
 from ssmd_jax.sets._dual import project_polytope
 from ssmd_jax.sets._dykstra import dykstra
 from ssmd_jax.sets._iteration import Convergence, IterativeSet
 from ssmd_jax.sets._polytope import Polytope, intersect, split_signs
 from ssmd_jax.sets._section import Section
+
+_MISMATCH = 1e-5  # Totals that differ by less are taken to differ by float32 rounding.
 
 
 class FlatSided(IterativeSet):
@@ -59,12 +60,7 @@ class Polyhedron(LinearSystem, IterativeSet):
         return self._rows(x, equal=False)
 
     def _solve(self, x: PyTree) -> tuple[PyTree, Convergence]:
-        return FlatSided(
-            self._polytope(x),
-            has_equalities=False,
-            tolerance=self.tolerance,
-            max_iterations=self.max_iterations,
-        ).solve(x)
+        return FlatSided(self._polytope(x), has_equalities=False, **self._limits()).solve(x)
 
     def _violation(self, x: PyTree) -> jax.Array:
         return vector.largest(self._excess, x)
@@ -77,8 +73,8 @@ class Transport(IterativeSet):
     mirror the step is Sinkhorn's. Both stop at `tolerance` or `max_iterations`.
     """
 
-    row_sums: Any
-    column_sums: Any
+    row_sums: Number
+    column_sums: Number
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,7 +83,7 @@ class Transport(IterativeSet):
         if not checks.is_readable(self.row_sums, self.column_sums):
             return
         rows, columns = (np.asarray(s, float).sum() for s in (self.row_sums, self.column_sums))
-        if abs(rows - columns) > 1e-5 * max(rows, columns):
+        if abs(rows - columns) > _MISMATCH * max(rows, columns):
             raise ValueError(
                 f"Empty set: row_sums add up to {rows:g} but column_sums to {columns:g}. Scale "
                 "them to the same total."
@@ -104,7 +100,7 @@ class Transport(IterativeSet):
             )
         # Totals that differ by rounding would leave a residual that no iteration removes.
         ratio = floats.safe_divide(rows.sum(), columns.sum())
-        columns = columns * jnp.where(jnp.abs(ratio - 1) <= 2e-5, ratio, 1)
+        columns = columns * jnp.where(jnp.abs(ratio - 1) <= 2 * _MISMATCH, ratio, 1)
         return (
             Section((0.0,), total=rows, axis=1, nonnegative=True),
             Section((0.0,), total=columns, axis=0, nonnegative=True),

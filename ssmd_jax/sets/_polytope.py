@@ -13,6 +13,7 @@ from ssmd_jax._core import floats
 _LONG_ROW = 1024
 FEW_ROWS = 64
 """Up to this many rows, orthogonalising them costs no more than the gradient steps it saves."""
+_PARALLEL = 0.95  # the squared cosine from which a row loses digits beside an equality
 
 
 class Polytope(NamedTuple):
@@ -76,7 +77,7 @@ def row_products(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """matrix·vector. A sum is slower than a matrix product, but stays accurate on a long row."""
     if len(vector) > _LONG_ROW:
         return (matrix * vector[None, :]).sum(axis=1)
-    return jnp.matmul(matrix, vector, precision=floats.HIGHEST)
+    return floats.matmul(matrix, vector)
 
 
 def power_of_two(size: jax.Array) -> jax.Array:
@@ -100,13 +101,13 @@ def centred(polytope: Polytope) -> tuple[Polytope, jax.Array]:
     """
     polytope = scaled(polytope)[0]
     matrix, equal = jax.lax.stop_gradient(polytope.matrix), polytope.equal
-    gram = jnp.matmul(matrix, matrix.T, precision=floats.HIGHEST)
+    gram = floats.matmul(matrix, matrix.T)
     squares, rows = jnp.diagonal(gram), jnp.arange(len(matrix))
     shares = gram / jnp.where(squares > 0, squares, 1)[None, :]
     # An equality takes only from earlier ones, so that no two cancel each other.
     allowed = equal[None, :] & (~equal[:, None] | (rows[None, :] < rows[:, None]))
     overlap = jnp.where(allowed, shares * gram, 0)
-    other, close = overlap.argmax(axis=1), overlap.max(axis=1) > 0.95 * squares
+    other, close = overlap.argmax(axis=1), overlap.max(axis=1) > _PARALLEL * squares
     share = jnp.where(close, shares[rows, other], 0)
     matrix = polytope.matrix - share[:, None] * polytope.matrix[other]
     offset = polytope.offset - share * polytope.offset[other]

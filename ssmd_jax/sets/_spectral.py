@@ -4,56 +4,53 @@ The leaves of a pytree are the blocks of one block-diagonal matrix.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core.floats import matmul, symmetric_part
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.sets._affine import matmul
 from ssmd_jax.sets._balls import project_l1
-from ssmd_jax.sets._base import Set, describe, relative
+from ssmd_jax.sets._base import Set, name_of, relative
 from ssmd_jax.sets._threshold import project_simplex
 
+_Map = Callable[[Vector, Array], Vector]
+_Slope = Callable[[Array], Array]
 
-def blocks(owner: Any, x: PyTree, *, square: bool = True) -> list[jax.Array]:
+
+def as_matrices(owner: object, x: PyTree, *, square: bool = True) -> list[Array]:
     """The leaves of `x` as matrices of one working dtype."""
     for shape in map(np.shape, jax.tree.leaves(x)):
         if len(shape) != 2 or (square and shape[0] != shape[1]):
             raise ValueError(
-                f"{describe(owner)} needs {'square ' * square}matrices, got a leaf of shape "
+                f"{name_of(owner)} needs {'square ' * square}matrices, got a leaf of shape "
                 f"{shape}. Use optax.masked to choose the leaves, or jax.vmap for a stack."
             )
     return [jnp.asarray(leaf, floats.work_dtype(x)) for leaf in jax.tree.leaves(x)]
 
 
-def from_blocks(matrices: list[jax.Array], like: PyTree) -> PyTree:
+def from_matrices(matrices: list[Array], like: PyTree) -> PyTree:
     return floats.cast_like(jax.tree.unflatten(jax.tree.structure(like), matrices), like)
 
 
-def join(spectra: Any) -> Vector:
+def join(spectra: Sequence[Array]) -> Vector:
     return Vector(tuple(spectra), tuple(values.shape for values in spectra), None)
 
 
-def symmetric(matrix: jax.Array) -> jax.Array:
-    return matrix / 2 + matrix.T / 2
-
-
-def _compose(basis: jax.Array, values: jax.Array) -> jax.Array:
-    return symmetric(matmul(basis * values[None, :], basis.T))
+def _compose(basis: Array, values: Array) -> Array:
+    return symmetric_part(matmul(basis * values[None, :], basis.T))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def map_eigenvalues(
-    function: Callable[[Vector, Any], Vector],
-    slope: Callable[[jax.Array], jax.Array],
-    matrices: list[jax.Array],
-    number: jax.Array,
-) -> tuple[list[jax.Array], Vector]:
+    function: _Map, slope: _Slope, matrices: list[Array], number: Array
+) -> tuple[list[Array], Vector]:
     """The matrices with eigenvalues `function(eigenvalues, number)`, and the old eigenvalues.
 
     `slope(new)` is the derivative of one new eigenvalue in its old one, the others held. It gives
@@ -64,37 +61,40 @@ def map_eigenvalues(
 
 
 @map_eigenvalues.defjvp
-def _map_eigenvalues_jvp(function: Any, slope: Any, primals: Any, tangents: Any) -> Any:
+def _map_eigenvalues_jvp(
+    function: _Map, slope: _Slope, primals: PyTree, tangents: PyTree
+) -> PyTree:
     """The Daleckii-Krein formula."""
     (matrices, number), (changes, dnumber) = primals, tangents
     spectra, bases = zip(*map(jnp.linalg.eigh, matrices), strict=True)
-    rotated = [matmul(u.T, matmul(symmetric(d), u)) for u, d in zip(bases, changes, strict=True)]
+    changes = map(symmetric_part, changes)
+    rotated = [matmul(u.T, matmul(d, u)) for u, d in zip(bases, changes, strict=True)]
     dspectra = join([jnp.diagonal(change) for change in rotated])
     new, dnew = jax.jvp(function, (join(spectra), number), (dspectra, dnumber))
 
-    def tangent(basis: Any, change: Any, old: Any, new: Any, dnew: Any) -> jax.Array:
+    def tangent(basis: Array, change: Array, old: Array, new: Array, dnew: Array) -> Array:
         gaps = old[:, None] - old[None, :]
         tied = jnp.abs(gaps) <= float(jnp.finfo(old.dtype).eps) ** 0.75 * jnp.abs(old).max()
         secant = (new[:, None] - new[None, :]) / jnp.where(tied, 1, gaps)
         factor = jnp.where(tied, slope(new)[:, None], secant)
         inner = jnp.where(np.eye(len(old), dtype=bool), jnp.diag(dnew), factor * change)
-        return symmetric(matmul(basis, matmul(inner, basis.T)))
+        return symmetric_part(matmul(basis, matmul(inner, basis.T)))
 
     results = list(map(_compose, bases, new.leaves))
     dresults = list(map(tangent, bases, rotated, spectra, new.leaves, dnew.leaves))
     return (results, join(spectra)), (dresults, dspectra)
 
 
-def _unclipped(new: jax.Array) -> jax.Array:
+def _unclipped(new: Array) -> Array:
     return (new != 0).astype(new.dtype)
 
 
-def _project_eigenvalues(owner: Any, function: Any, x: PyTree, number: Number) -> PyTree:
-    matrices = blocks(owner, x)
+def _project_eigenvalues(owner: object, function: _Map, x: PyTree, number: Number) -> PyTree:
+    matrices = as_matrices(owner, x)
     if not matrices:
         return x
     number = jnp.asarray(number, matrices[0].dtype)
-    return from_blocks(map_eigenvalues(function, _unclipped, matrices, number)[0], x)
+    return from_matrices(map_eigenvalues(function, _unclipped, matrices, number)[0], x)
 
 
 class PSDCone(Set):
@@ -117,32 +117,32 @@ class Spectraplex(Set):
         return _project_eigenvalues(self, onto_simplex, x, self.trace)
 
     def linear_minimizer(self, direction: PyTree) -> PyTree:
-        def cheapest(values: Vector, trace: jax.Array) -> Vector:
+        def cheapest(values: Vector, trace: Array) -> Vector:
             lowest = (values > values.min()).select(0, values.map(jnp.ones_like))
             return lowest * (trace / lowest.sum())
 
         return _project_eigenvalues(self, cheapest, direction, self.trace)
 
-    def diameter(self, like: PyTree) -> jax.Array:
+    def diameter(self, like: PyTree) -> Array:
         return 2**0.5 * jnp.asarray(self.trace, floats.work_dtype(like))
 
 
-def _map_singular_values(function: Any, matrices: list[jax.Array]) -> list[jax.Array]:
+def _map_singular_values(function: Callable[..., Vector], matrices: list[Array]) -> list[Array]:
     parts: list[Any] = [jnp.linalg.svd(matrix, full_matrices=False) for matrix in matrices]
     new = function(join([part.S for part in parts])).leaves
     return [matmul(p.U * s[None, :], p.Vh) for p, s in zip(parts, new, strict=True)]
 
 
 @jax.custom_jvp
-def _project_nuclear(matrices: list[jax.Array], radius: jax.Array) -> list[jax.Array]:
+def _project_nuclear(matrices: list[Array], radius: Array) -> list[Array]:
     return _map_singular_values(lambda s: project_simplex(s, radius, exact=False), matrices)
 
 
 @_project_nuclear.defjvp
-def _project_nuclear_jvp(primals: Any, tangents: Any) -> Any:
+def _project_nuclear_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     """[[0, X], [Xᵀ, 0]] has the eigenvalues ±σ, so the symmetric formula applies to it."""
 
-    def through_dilation(matrices: list[jax.Array], radius: jax.Array) -> list[jax.Array]:
+    def through_dilation(matrices: list[Array], radius: Array) -> list[Array]:
         corners = [jnp.pad(m, ((0, m.shape[1]), (m.shape[0], 0))) for m in matrices]
         dilated = [corner + corner.T for corner in corners]
         moved, values = map_eigenvalues(project_l1, _unclipped, dilated, 2 * radius)
@@ -162,14 +162,14 @@ class NuclearBall(Set):
         checks.nonnegative_scalar("radius", self.radius)
 
     def project(self, x: PyTree) -> PyTree:
-        matrices = blocks(self, x, square=False)
+        matrices = as_matrices(self, x, square=False)
         if not matrices:
             return x
         radius = jnp.asarray(self.radius, matrices[0].dtype)
-        return from_blocks(_project_nuclear(matrices, radius), x)
+        return from_matrices(_project_nuclear(matrices, radius), x)
 
-    def _violation(self, x: PyTree) -> jax.Array:
-        spectra = [jnp.linalg.svdvals(matrix) for matrix in blocks(self, x, square=False)]
+    def _violation(self, x: PyTree) -> Array:
+        spectra = [jnp.linalg.svdvals(matrix) for matrix in as_matrices(self, x, square=False)]
         radius = jnp.asarray(self.radius, floats.work_dtype(x))
         return relative(vector.total(Vector.sum, spectra) - radius, radius)
 
@@ -178,8 +178,8 @@ class NuclearBall(Set):
             highest = (values < values.max()).select(0, values.map(jnp.ones_like))
             return highest * (-values.number("radius", self.radius) / highest.sum())
 
-        matrices = blocks(self, direction, square=False)
-        return from_blocks(_map_singular_values(cheapest, matrices), direction)
+        matrices = as_matrices(self, direction, square=False)
+        return from_matrices(_map_singular_values(cheapest, matrices), direction)
 
-    def diameter(self, like: PyTree) -> jax.Array:
+    def diameter(self, like: PyTree) -> Array:
         return 2 * jnp.asarray(self.radius, floats.work_dtype(like))

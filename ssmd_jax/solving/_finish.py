@@ -6,47 +6,43 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax import penalties, sets
-from ssmd_jax._core import floats
+from ssmd_jax._core import control, floats
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.solving._geometry import Metric
-from ssmd_jax.solving._problem import Problem, accepts, flat
-from ssmd_jax.solving._search import Search, Solver, gap_of
+from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat
+from ssmd_jax.solving._geometry_choice import Metric
+from ssmd_jax.solving._restarts import RestartSearch, RestartSolver, gap_of
 from ssmd_jax.solving._solution import CERTIFIED, STALLED, Solution, Status
 
-_THRESHOLDS = 16
+_LONGEST_STEP = 64  # over the step at which the penalty alone would zero every entry
+_ZEROS_COST = 0.1  # the share of tol that a sparser point may lose
+
+_THRESHOLDS, _STEP_RATIO = 16, 4  # The trial steps span nine decades, more than float32 resolves.
 _MOST_ALTERNATIONS = 200
 
 
-def _zeroed(problem: Problem, x: jax.Array, zeros: jax.Array) -> jax.Array:
+def _zeroed(problem: FlatProblem, x: jax.Array, zeros: jax.Array) -> jax.Array:
     """A point of the set near `x` with these zeros, by alternating projections. NaN if none is."""
     start = jnp.where(zeros, 0, x)
     if problem.constraint is None:
         return start
     rounding = 4 * jnp.finfo(x.dtype).eps * jnp.abs(x).max()
 
-    def alternate(state: PyTree) -> PyTree:
-        point = problem.project(state[0])
-        return jnp.where(zeros, 0, point), jnp.where(zeros, jnp.abs(point), 0).max(), state[2] + 1
+    def alternate(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        point = problem.project(point)
+        return jnp.where(zeros, 0, point), jnp.where(zeros, jnp.abs(point), 0).max()
 
-    point, miss, _ = jax.lax.while_loop(
-        lambda state: (state[1] > rounding) & (state[2] < _MOST_ALTERNATIONS),
-        alternate,
-        (start, jnp.full((), jnp.inf, x.dtype), jnp.zeros((), jnp.int32)),
-    )
+    point, miss, _ = control.iterate(alternate, start, rounding, _MOST_ALTERNATIONS)
     return jnp.where(miss <= rounding, point, jnp.nan)
 
 
-def _sparser(problem: Problem, penalty: penalties.Penalty, search: Search) -> jax.Array:
+def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: RestartSearch) -> jax.Array:
     """Points with the zeros of ever longer proximal steps along the mean gradient.
 
     An average is rarely sparse. But where the solution is zero the gradient is too weak for the
     penalty, so a long step ends at zero, and elsewhere the two cancel.
     """
-    x, unravel, in_metric = (
-        search.anchor.point,
-        problem.unravel,
-        getattr(penalty, "prox_in_metric", None),
-    )
+    x, unravel = search.anchor.point, problem.unravel
+    in_metric = getattr(penalty, "prox_in_metric", None)
     metric = Metric.euclidean(x) if in_metric is None else search.metric.diagonal()
 
     def zeros(constraint: sets.ConvexSet | None, gradient: jax.Array, step: Number) -> jax.Array:
@@ -60,14 +56,14 @@ def _sparser(problem: Problem, penalty: penalties.Penalty, search: Search) -> ja
         # The set's share of the gradient is then unknown, so the sizes alone get a chance too.
         constraint, gradients = None, [search.gradient, jnp.zeros_like(x)]
     strength = jnp.abs(jax.grad(problem.penalty_at)(jnp.ones_like(x)) * metric.factor).max()
-    longest = 64 * floats.safe_divide(jnp.abs(x * metric.inverse).max(), strength)
-    steps = longest / 4 ** jnp.arange(_THRESHOLDS, dtype=x.dtype)
+    longest = _LONGEST_STEP * floats.safe_divide(jnp.abs(x * metric.inverse).max(), strength)
+    steps = longest / _STEP_RATIO ** jnp.arange(_THRESHOLDS, dtype=x.dtype)
     grid = jax.vmap(jax.vmap(functools.partial(zeros, constraint), (None, 0)), (0, None))
     patterns = grid(jnp.stack(gradients), steps).reshape(-1, x.size)
     return jax.vmap(functools.partial(_zeroed, problem, x))(patterns)
 
 
-def finish(solver: Solver, search: Search, like: PyTree, key: jax.Array) -> Solution:
+def finish(solver: RestartSolver, search: RestartSearch, like: PyTree, key: jax.Array) -> Solution:
     problem, goal = solver.geometry.problem, solver.goal
     x, value, levels = search.anchor.point, search.value, search.anchor.levels
     narrow = any(floats.float_dtype(leaf) != x.dtype for leaf in jax.tree.leaves(like))
@@ -81,7 +77,7 @@ def finish(solver: Solver, search: Search, like: PyTree, key: jax.Array) -> Solu
             points = jax.vmap(flat)(jax.tree.map(lambda leaf: leaf.astype(x.dtype), points))
         judged = problem.judge(points, key, search.progress.num_steps // 5 + 1)
         merit = judged.merits(search.prices, jnp.zeros_like(levels))
-        affordable = merit <= merit[0] + 0.1 * goal.allowance(value)
+        affordable = merit <= merit[0] + _ZEROS_COST * goal.allowance(value)
         affordable &= (judged.levels <= jnp.maximum(judged.levels[:1], 0)).all(-1)
         affordable &= jnp.isfinite(merit)
         best = jnp.where(affordable, (points == 0).sum(-1), -1).argmax()

@@ -6,7 +6,8 @@ and then the offset is folded into the anchor without rounding. This is as accur
 sum, and writes one array per step where that writes two.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import optax
 
 from ssmd_jax import averaging as averaging_rules
 from ssmd_jax import sets
-from ssmd_jax._core import checks, control, floats
+from ssmd_jax._core import checks, control, floats, vector
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.averaging import InverseStepsize
 from ssmd_jax.transforms._geometry import Geometry
@@ -23,6 +24,7 @@ from ssmd_jax.transforms._rounding import rounded
 from ssmd_jax.transforms._structure import shaped_like
 
 _FOLD_EVERY = 64
+_LARGEST_WEIGHT = 2.0**-34  # of the largest float, so that 2**31 weights have a finite sum
 
 
 class AverageState(NamedTuple):
@@ -46,7 +48,7 @@ class AverageState(NamedTuple):
 def _bounded(weight: Number) -> jax.Array:
     """A schedule that decays to nothing must not overflow the total."""
     weight = floats.real(weight)
-    return jnp.minimum(weight, float(jnp.finfo(weight.dtype).max) * 2.0**-34)
+    return jnp.minimum(weight, float(jnp.finfo(weight.dtype).max) * _LARGEST_WEIGHT)
 
 
 def start_average(start: PyTree, weight: Number) -> AverageState:
@@ -62,7 +64,7 @@ def _rounded_like(tree: PyTree, like: PyTree) -> PyTree:
 @jax.jit
 @jax.custom_jvp
 def _fold_if(due: jax.Array, anchor: PyTree, offset: PyTree) -> tuple[PyTree, PyTree]:
-    def fold(loop: Any) -> Any:
+    def fold(loop: tuple[jax.Array, PyTree, PyTree]) -> tuple[jax.Array, PyTree, PyTree]:
         due, anchor, offset = loop
         folded = _rounded_like(floats.add_scaled(anchor, 1, offset), anchor)
         moved = floats.add_scaled(folded, -1, anchor)
@@ -73,7 +75,7 @@ def _fold_if(due: jax.Array, anchor: PyTree, offset: PyTree) -> tuple[PyTree, Py
 
 
 @_fold_if.__wrapped__.defjvp  # type: ignore[attr-defined]
-def _fold_if_jvp(primals: Any, tangents: Any) -> Any:
+def _fold_if_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     """Only the sum matters, and folding does not change it."""
     return _fold_if(*primals), tuple(tangents[1:])
 
@@ -149,7 +151,7 @@ def average_iterates(
         return start_average(geometry.feasible(params), averaging.weight(jnp.zeros((), jnp.int32)))
 
     def update(
-        updates: PyTree, state: AverageState, params: PyTree, **extra_args: Any
+        updates: PyTree, state: AverageState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, AverageState]:
         moves = jax.tree.map(lambda u, x: jnp.asarray(u, floats.work_dtype(x)), updates, params)
         moves = _rounded_like(moves, params)
@@ -158,12 +160,7 @@ def average_iterates(
     return link("average_iterates", init, update)
 
 
-def find_averages(state: PyTree) -> list[AverageState]:
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, AverageState))
-    return [node for node in nodes if isinstance(node, AverageState)]
-
-
-def _is_masked(node: Any) -> bool:
+def _is_masked(node: object) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
@@ -191,14 +188,12 @@ def averaged_params(state: PyTree, params: PyTree = None) -> PyTree:
     Returns:
         A pytree with the structure and dtypes of the params.
     """
-    averages = [floats.cast_like(average_of(s), s.anchor) for s in find_averages(state)]
-    if not averages:
+    found = vector.find_nodes(state, AverageState)
+    if not found:
         raise ValueError(
             "The state holds no average. Use ssmd, or end the chain with average_iterates."
         )
-    average = averages[0]
-    for other in averages[1:]:
-        average = _combine(average, other)
+    average = functools.reduce(_combine, [floats.cast_like(average_of(s), s.anchor) for s in found])
     if params is not None:
         return shaped_like(average, params)
     if any(map(_is_masked, jax.tree.leaves(average, is_leaf=_is_masked))):

@@ -1,6 +1,6 @@
 """The two methods that the paper compares itself with."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,15 +77,14 @@ def ac_sa(
         return AcSaState(count, centre, geometry.dual(params), geometry.no_misses(), average)
 
     def update(
-        updates: PyTree, state: AcSaState, params: PyTree, **extra_args: Any
+        updates: PyTree, state: AcSaState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, AcSaState]:
         t = floats.real(state.count) + 1
         alpha, gamma, mu = coefficients(t)
         at_centre = geometry.mirror.gradient(state.centre) if state.dual is None else state.dual
         pull = floats.add_scaled(geometry.mirror.gradient(params), -1, at_centre)
-        move = floats.scale(
-            alpha / (mu + gamma), floats.add_scaled(floats.scale(mu, pull), -1, updates)
-        )
+        descent = floats.add_scaled(floats.scale(mu, pull), -1, updates)
+        move = floats.scale(alpha / (mu + gamma), descent)
         centre, dual, missed = geometry.step(state.centre, state.dual, move, state.missed)
         average = add_to_average(state.average, centre, t)  # Weights t give the rate 2/(t+1).
 
@@ -159,15 +158,14 @@ def dual_averaging(
         )
 
     def update(
-        updates: PyTree, state: DualAveragingState, params: PyTree, **extra_args: Any
+        updates: PyTree, state: DualAveragingState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, DualAveragingState]:
         term = floats.add_scaled(state.gradient_error, 1, updates)
         total = floats.add_scaled(state.gradient_sum, 1, term)
         error = jax.tree.map(lambda a, b: floats.two_sum(a, b)[1], state.gradient_sum, term)
         move = floats.scale(-1 / (floats.real(scale) * state.beta), total)
-        point, _, missed = geometry.step(
-            state.start, geometry.dual(state.start), move, state.missed
-        )
+        dual = geometry.dual(state.start)
+        point, _, missed = geometry.step(state.start, dual, move, state.missed)
         beta, beta_error = floats.two_sum(state.beta, 1 / state.beta + state.beta_error)
         return geometry.move_to(point, params), state._replace(
             count=optax.safe_increment(state.count),

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,6 @@ import numpy as np
 from ssmd_jax import sets
 from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.mirrors import map_parts
-from ssmd_jax.sets import section_of
 
 Bound: TypeAlias = jax.Array | float | None
 Bounds: TypeAlias = list[tuple[Bound, Bound]]
@@ -51,7 +49,7 @@ def _trim(point: jax.Array, lower: jax.Array | None, upper: jax.Array | None) ->
 
 
 @_trim.defjvp
-def _trim_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _trim_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     """Only rounding is trimmed. A clip would halve the derivative of a point on its bound."""
     return _trim(*primals), tangents[0]
 
@@ -93,7 +91,7 @@ def _bounds_of_part(part: sets.ConvexSet | None, x: PyTree) -> Bounds:
     leaves = jax.tree.leaves(x)
     if isinstance(part, sets.Intersection):
         return functools.reduce(_tighter, (bounds_of(member, x) for member in part.sets))
-    section = section_of(part)
+    section = sets.section_of(part)
     lower, upper = (None, None) if section is None else section.bounds(x)
 
     def per_leaf(name: str, bound: PyTree) -> list[Bound]:
@@ -118,7 +116,7 @@ def bounds_of(constraint: sets.ConvexSet | None, x: PyTree) -> Bounds:
         found.extend(_bounds_of_part(part, piece))
         return piece
 
-    map_parts(collect, constraint, x)
+    sets.map_parts(collect, constraint, x)
     return found
 
 
@@ -142,12 +140,10 @@ def _per_leaf(x: PyTree, bounds: Bounds, *trees: PyTree) -> zip:
 
 def cast_inside(point: PyTree, like: PyTree, bounds: Bounds) -> PyTree:
     """`point` in the dtypes of `like`, rounded inward where it lies on a bound."""
-    leaves = [
-        _inside(jnp.asarray(z, floats.work_dtype(np.zeros((), dtype))), lower, upper, dtype).astype(
-            dtype
-        )
-        for dtype, (lower, upper), z in _per_leaf(like, bounds, point)
-    ]
+    leaves = []
+    for dtype, (lower, upper), z in _per_leaf(like, bounds, point):
+        wide = jnp.asarray(z, floats.work_dtype(np.zeros((), dtype)))
+        leaves.append(_inside(wide, lower, upper, dtype).astype(dtype))
     return vector.structure(like).unflatten(leaves)
 
 

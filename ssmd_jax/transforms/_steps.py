@@ -1,6 +1,6 @@
 """The links that keep a move inside the set: projection, mirror step and proximal step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from ssmd_jax import mirrors, sets, stepsizes
 from ssmd_jax._core import floats
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.penalties import Penalty
-from ssmd_jax.sets import check_constraint
 from ssmd_jax.transforms._geometry import Geometry
 from ssmd_jax.transforms._link import link
 
@@ -56,18 +55,16 @@ def mirror_step(
     def init(params: PyTree) -> MirrorState:
         geometry.feasible(params)
         dual = geometry.dual(params)
-        return MirrorState(
-            geometry.no_misses(), dual, None if dual is None else floats.fresh(params)
-        )
+        expected = None if dual is None else floats.fresh(params)
+        return MirrorState(geometry.no_misses(), dual, expected)
 
     def update(
-        updates: PyTree, state: MirrorState, params: PyTree, **extra_args: Any
+        updates: PyTree, state: MirrorState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, MirrorState]:
         dual = state.dual
         if dual is not None:
-            dual = jax.tree.map(
-                _kept_if_current, dual, geometry.dual(params), state.expected, params
-            )
+            recomputed = geometry.dual(params)
+            dual = jax.tree.map(_kept_if_current, dual, recomputed, state.expected, params)
         point, dual, missed = geometry.step(params, dual, updates, state.missed)
         moves = geometry.move_to(point, params, stepped=True)
         expected = None if dual is None else optax.apply_updates(params, moves)
@@ -93,7 +90,7 @@ def project(constraint: sets.ConvexSet) -> optax.GradientTransformationExtraArgs
     >>> optax.apply_updates(x, updates).tolist()
     [0.0, 4.0]
     """
-    check_constraint(constraint)
+    sets.check_constraint(constraint)
     return mirror_step(None, constraint)
 
 
@@ -135,7 +132,7 @@ def proximal_step(
         return ProximalState(jnp.zeros((), jnp.int32))
 
     def update(
-        updates: PyTree, state: ProximalState, params: PyTree, **extra_args: Any
+        updates: PyTree, state: ProximalState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, ProximalState]:
         point = geometry.proximal_step(penalty, rule.at(state.steps), params, updates)
         return geometry.move_to(point, params), ProximalState(optax.safe_increment(state.steps))

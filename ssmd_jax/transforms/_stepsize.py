@@ -1,6 +1,6 @@
 """The link that turns a subgradient into a move."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,9 +46,8 @@ def _fitted(moves: PyTree, like: PyTree) -> PyTree:
     short = [move for move, leaf in pairs if floats.float_dtype(leaf) == jnp.float16]
     if short:
         limit = float(jnp.finfo(jnp.float16).max)
-        moves = floats.scale(
-            limit / jnp.maximum(vector.largest(lambda v: abs(v).max(), short), limit), moves
-        )
+        longest = vector.largest(lambda v: abs(v).max(), short)
+        moves = floats.scale(limit / jnp.maximum(longest, limit), moves)
     return floats.cast_like(moves, like)
 
 
@@ -67,7 +66,7 @@ def scale_by_stepsize(stepsize: stepsizes.Stepsize) -> optax.GradientTransformat
         return StepsizeState(count, floats.fresh(floats.real(rule.at(count))), None)
 
     def update(
-        grads: PyTree, state: StepsizeState, params: PyTree, **extra_args: Any
+        grads: PyTree, state: StepsizeState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, StepsizeState]:
         state = next_stepsize(rule, state, grads, params)
         moves = floats.scale(-state.stepsize, grads)

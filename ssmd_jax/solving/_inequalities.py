@@ -13,17 +13,22 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core import floats
-from ssmd_jax.solving._geometry import Geometry, Metric, spectral_norm
-from ssmd_jax.solving._problem import flat
+from ssmd_jax.solving._flat_problem import flat
+from ssmd_jax.solving._geometry_choice import GeometryChoice, Metric, spectral_norm
 
-_DRAWS = 8
-_SHARE = 0.3
-_ROOM = 2.5
-"""How many inequalities may push as one, each for its share, before they overshoot."""
+_DRAWS = 8  # of the noise, enough for a rough standard deviation
+_SHARE = 0.3  # of a violation that one step removes
+_MOST_ALIGNED = 2.5
+"""How many parallel inequalities may each correct `_SHARE` of a violation without overshooting."""
 _MARKUP = 3
 """A price over its multiplier. Above 1, the penalty function has the problem's own minimum."""
 _SETTLINGS = 20
 """How many times λ could settle in one stage."""
+_FIRST_MARKUP = 4  # `_MARKUP` for the first prices, whose multipliers are only a guess
+_FASTEST_PACE = 0.05  # at which λ follows the multipliers, so that it averages many steps
+_MARGIN_COST = 0.1  # the share of tol that aiming inside the inequalities may cost
+_PROBE_LENGTH = 0.1  # of a trial step, over the point's: short, yet well above rounding
+SLACK = 1e-4  # A multiplier below this share of its price marks an inactive inequality.
 
 
 class Sensitivity(NamedTuple):
@@ -42,18 +47,19 @@ class Sensitivity(NamedTuple):
     direction: jax.Array
 
 
-def _response(geometry: Geometry, metric: Metric, x: jax.Array, gradient: jax.Array) -> jax.Array:
-    """It is measured through the mirror and the set, which may cancel most of a gradient."""
+def _response(
+    geometry: GeometryChoice, metric: Metric, x: jax.Array, gradient: jax.Array
+) -> jax.Array:
+    """`Sensitivity.response`, measured by real steps, since the set may cancel most of one."""
     gradient = geometry.tangent(metric, gradient)
     length = jnp.linalg.norm(metric.whiten(gradient))
     if geometry.full:
         return length**2
-    reach = 0.1 * jnp.linalg.norm(x * metric.inverse)
+    reach = _PROBE_LENGTH * jnp.linalg.norm(x * metric.inverse)
     reach = jnp.where(reach > 0, reach, 1)
     moves = jnp.stack([gradient, -gradient]) * floats.safe_divide(reach, length)
-    ends = jax.vmap(lambda move: geometry._replace(proximal=False).step(metric, x, move, 1.0))(
-        moves
-    )
+    without_penalty = geometry._replace(proximal=False)
+    ends = jax.vmap(lambda move: without_penalty.step(metric, x, move, 1.0))(moves)
     mirror, across = geometry.mirror, ends[0] - ends[1]
     if mirror is None:
         pull = across * metric.inverse**2
@@ -63,7 +69,7 @@ def _response(geometry: Geometry, metric: Metric, x: jax.Array, gradient: jax.Ar
 
 
 def sensitivity(
-    geometry: Geometry,
+    geometry: GeometryChoice,
     metric: Metric,
     x: jax.Array,
     key: jax.Array,
@@ -71,7 +77,7 @@ def sensitivity(
     count: int,
     jacobian: jax.Array | None,
 ) -> Sensitivity:
-    """That of the `count` inequalities at `x`. `jacobian` is `Problem.linearize`'s, if known."""
+    """The sensitivity at `x`. `jacobian`, if known, is from `FlatProblem.linearize`."""
     problem = geometry.problem
     if not count:
         none = jnp.zeros(0, x.dtype)
@@ -84,12 +90,8 @@ def sensitivity(
         else:
             level, gradient = jnp.zeros((), x.dtype), jacobian[1 + index]
         whitened = metric.whiten(geometry.tangent(metric, gradient))
-        return (
-            _response(geometry, metric, x, gradient),
-            jnp.abs(gradient * x).sum(),
-            level,
-            whitened,
-        )
+        response = _response(geometry, metric, x, gradient)
+        return response, jnp.abs(gradient * x).sum(), level, whitened
 
     def of_one(index: jax.Array) -> Sensitivity:
         draws = jnp.arange(_DRAWS if problem.noisy else 1)
@@ -100,23 +102,24 @@ def sensitivity(
     return jax.tree.map(jnp.nan_to_num, jax.lax.map(of_one, jnp.arange(count)))
 
 
-def crowding(directions: jax.Array, live: jax.Array) -> jax.Array:
-    """The divisor of the gains, which grows with the live inequalities that push the same way."""
+def coupling(directions: jax.Array, active: jax.Array) -> jax.Array:
+    """The divisor of the gains, which grows with the active inequalities that are parallel."""
     if len(directions) < 2:
         return jnp.ones((), directions.dtype)
-    return jnp.fmax(spectral_norm(jnp.where(live[:, None], directions, 0)) ** 2 / _ROOM, 1)
+    aligned = spectral_norm(jnp.where(active[:, None], directions, 0)) ** 2
+    return jnp.fmax(aligned / _MOST_ALIGNED, 1)
 
 
 def margins(size: jax.Array, multipliers: jax.Array, value: jax.Array, tol: jax.Array) -> jax.Array:
-    """How far inside the inequalities to aim, so that they hold exactly, at a tenth of `tol`."""
+    """How far inside the inequalities to aim, so that they hold exactly."""
     cost = (multipliers * size).sum()
     share = jnp.where(cost > jnp.abs(value), jnp.abs(value) / cost, 1)
-    return size * jnp.maximum(0.1 * tol * share, 2 * float(jnp.finfo(size.dtype).eps))
+    return size * jnp.maximum(_MARGIN_COST * tol * share, 2 * float(jnp.finfo(size.dtype).eps))
 
 
 def first_prices(slope: jax.Array, response: jax.Array) -> jax.Array:
     """A few times the multiplier at which each inequality alone would cancel the loss's slope."""
-    return 4 * slope / jnp.sqrt(jnp.where(response > 0, response, 1))
+    return _FIRST_MARKUP * slope / jnp.sqrt(jnp.where(response > 0, response, 1))
 
 
 def raised_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
@@ -127,9 +130,9 @@ def raised_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
 
 
 def next_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
-    """They follow the multipliers, but fall slowly, and not at all for a slack inequality."""
+    """Prices follow the multipliers, but fall slowly, and not at all for a slack inequality."""
     followed = jnp.maximum(_MARKUP * multipliers, prices / _MARKUP)
-    return jnp.where(multipliers > 1e-4 * prices, followed, prices)
+    return jnp.where(multipliers > SLACK * prices, followed, prices)
 
 
 class Ascent(NamedTuple):
@@ -138,7 +141,7 @@ class Ascent(NamedTuple):
     sensitivity: Sensitivity
     prices: jax.Array
     margins: jax.Array
-    crowding: jax.Array
+    coupling: jax.Array
     noisy: bool
 
     def step(
@@ -146,7 +149,7 @@ class Ascent(NamedTuple):
     ) -> tuple[jax.Array, jax.Array]:
         """The next λ, and the multipliers for the next step."""
         response, _, noise, _ = self.sensitivity
-        gain = _SHARE / (stepsize * response * self.crowding)
+        gain = _SHARE / (stepsize * response * self.coupling)
         if self.noisy:
             # Noise in c does not fade near the solution. It must average out, and not be clipped.
             gain *= jnp.minimum(1, _SETTLINGS / (_SHARE * duration))
@@ -154,6 +157,6 @@ class Ascent(NamedTuple):
         excess = levels + self.margins
         push = jnp.where(excess == 0, 0, gain * excess)
         applied = jnp.clip(slow + push, 0, self.prices)
-        pace = jnp.minimum(0.05, _SETTLINGS * self.crowding / duration)
+        pace = jnp.minimum(_FASTEST_PACE, _SETTLINGS * self.coupling / duration)
         change = pace * (push if self.noisy else applied - slow)
         return jnp.clip(slow + change, 0, self.prices), applied

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn import get_config
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
+from sklearn.utils import Bunch
 from sklearn.utils.metadata_routing import (
     MetadataRouter,
     MethodMapping,
@@ -24,6 +25,7 @@ from ssmd_jax.estimators._single import SingleAlpha
 from ssmd_jax.estimators._targets import Targets
 from ssmd_jax.svm import Matrix, Regularizer, Task
 
+Metadata = dict[str, object]
 Fold = tuple[np.ndarray, np.ndarray]
 
 
@@ -41,7 +43,7 @@ class _Scorer:
             self._weighs = requests.get("sample_weight") in (None, True, "sample_weight")
 
     def __call__(
-        self, model: SingleAlpha, X: Matrix, y: ArrayLike, weights: Any, metadata: dict[str, Any]
+        self, model: SingleAlpha, X: Matrix, y: ArrayLike, weights: Any, metadata: Metadata
     ) -> float:
         if weights is not None and self._weighs:
             try:
@@ -90,7 +92,7 @@ class AlphaSearch(LinearModel):
         checks.positive("alphas", alphas)
         return alphas
 
-    def _route(self, method: str, metadata: dict[str, Any]) -> Any:
+    def _route(self, method: str, metadata: Metadata) -> Bunch:
         if metadata and not _routing():
             raise TypeError(
                 f"{method} got {sorted(metadata)}, which only metadata routing can pass on. Call "
@@ -98,7 +100,7 @@ class AlphaSearch(LinearModel):
             )
         return process_routing(self, method, **metadata)
 
-    def _folds(self, X: Matrix, y: np.ndarray, metadata: dict[str, Any]) -> list[Fold]:
+    def _folds(self, X: Matrix, y: np.ndarray, metadata: Metadata) -> list[Fold]:
         folds = list(check_cv(self.cv, y, classifier=self._classifies).split(X, y, **metadata))
         if not folds:
             raise ValueError(
@@ -113,7 +115,7 @@ class AlphaSearch(LinearModel):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
-        **metadata: Any,
+        **metadata: object,
     ) -> Self:
         """Choose `alpha_` and train on all rows.
 
@@ -155,7 +157,7 @@ class AlphaSearch(LinearModel):
         return self
 
     def score(
-        self, X: Matrix, y: ArrayLike, sample_weight: ArrayLike | None = None, **metadata: Any
+        self, X: Matrix, y: ArrayLike, sample_weight: ArrayLike | None = None, **metadata: object
     ) -> float:
         """The score by `scoring`, which is the measure that chose `alpha_`."""
         check_is_fitted(self)
@@ -189,7 +191,7 @@ def _paths(
 
 def _best(alphas: np.ndarray, scores: np.ndarray) -> int:
     """The position of the best mean score; of those that tie, that of the largest alpha."""
-    scored = scores[~np.isnan(scores).all(axis=1)]  # A fold that scores nothing prefers nothing.
+    scored = scores[~np.isnan(scores).all(axis=1)]  # Folds without any score are left out.
     if np.isnan(scored).any(axis=0).all() or not len(scored):
         raise ValueError("Every score is NaN. Use folds that hold all classes, or other scoring.")
     means = scored.mean(axis=0)

@@ -7,7 +7,10 @@ import numpy as np
 
 from ssmd_jax.datasets._text import FilePath
 
-_WRITTEN_WHOLE = re.compile(r"[+-]?[0-9]+(\.0*)?")
+
+def label_value(label: str) -> float:
+    """The number by which labels are compared. A whole one is exact at any size."""
+    return int(Decimal(label)) if re.fullmatch(r"[+-]?[0-9]+(\.0*)?", label) else float(label)
 
 
 def is_large(y: np.ndarray) -> np.ndarray:
@@ -26,9 +29,7 @@ def exact(
         large: The line and the spelling of each label that `is_large`.
         allow_integers: Whether the result may be int64.
     """
-    values = [
-        int(Decimal(text) if _WRITTEN_WHOLE.fullmatch(text) else float(text)) for _, text in large
-    ]
+    values = [int(label_value(text)) for _, text in large]
     if all(value == float(value) for value in values):
         return y
     if allow_integers and not (y % 1).any() and all(-(2**63) <= value < 2**63 for value in values):

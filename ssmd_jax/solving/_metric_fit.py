@@ -10,27 +10,31 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax import mirrors
-from ssmd_jax.sets import matmul
-from ssmd_jax.solving._geometry import Geometry, Metric
-from ssmd_jax.solving._problem import either, flat
-from ssmd_jax.solving._stage import Anchor, Run
+from ssmd_jax._core.floats import matmul
+from ssmd_jax.solving._flat_problem import either, flat
+from ssmd_jax.solving._geometry_choice import GeometryChoice, Metric
+from ssmd_jax.solving._stage import Anchor, StepsizeRun
 
 _FLOOR = 0.01
 """Added to variances whose mean is 1. It limits what one stage can change."""
 _NOISY_PROBES = 256
+_NEGLIGIBLE = 1e-6  # An entry this far below the largest may be rounding, and sets no scale.
+_LEAST_LOG = -4  # A small gradient entry lengthens its first steps by a factor of at most e⁴.
+_NOISY_STEPS = 20  # Variances from about this few steps are mostly noise, and change little.
+_LEAST_FACTOR = 1e-8  # of the largest, so that the metric's squares stay in float32's range
 
 
-def first_metric(geometry: Geometry, x: jax.Array, gradients: jax.Array) -> Metric:
+def first_metric(geometry: GeometryChoice, x: jax.Array, gradients: jax.Array) -> Metric:
     """A metric that evens out the gross differences among the entries of a few gradients."""
     euclidean = Metric.euclidean(x)
     if geometry.mirror is not None:
         return euclidean
     gradients = jax.vmap(geometry.tangent, (None, 0))(euclidean, gradients)
     sizes = geometry.pooled(jnp.sqrt(jnp.nanmean(gradients**2, axis=0)))
-    telling = (sizes > 1e-6 * sizes.max()) & jnp.isfinite(sizes)
-    logs = jnp.log(sizes) - jnp.log(sizes).mean(where=telling)
+    informative = (sizes > _NEGLIGIBLE * sizes.max()) & jnp.isfinite(sizes)
+    logs = jnp.log(sizes) - jnp.log(sizes).mean(where=informative)
     # An entry may be small by chance, and a factor of e either way is within the noise.
-    factor = jnp.exp(-jnp.where(telling, logs - jnp.clip(logs, -1, 1), 0).clip(-4, None))
+    factor = jnp.exp(-jnp.where(informative, logs - logs.clip(-1, 1), 0).clip(_LEAST_LOG, None))
     if not geometry.full:
         return Metric(factor, 1 / factor)
     # The derivative of the step moves only along the affine set, and so will every later factor.
@@ -41,9 +45,14 @@ def first_metric(geometry: Geometry, x: jax.Array, gradients: jax.Array) -> Metr
 
 
 def _refit_full(
-    geometry: Geometry, metric: Metric, anchor: Anchor, run: Run, prices: jax.Array, key: jax.Array
+    geometry: GeometryChoice,
+    metric: Metric,
+    anchor: Anchor,
+    run: StepsizeRun,
+    prices: jax.Array,
+    key: jax.Array,
 ) -> tuple[Metric, jax.Array]:
-    """From gradients all round the run's answer. Its own path would span too few directions."""
+    """Fit to gradients around the run's average, since its path spans too few directions."""
     problem, size, dtype = geometry.problem, anchor.point.size, anchor.point.dtype
     turn_key, draws_key = jax.random.split(key)
     radius = jnp.linalg.norm(matmul(metric.inverse, run.average - anchor.point))
@@ -74,28 +83,28 @@ def _refit_full(
 
 
 def _refit_diagonal(
-    geometry: Geometry, metric: Metric, run: Run, length: jax.Array
+    geometry: GeometryChoice, metric: Metric, run: StepsizeRun, length: jax.Array
 ) -> tuple[Metric, jax.Array]:
     means, squares = run.moments
     variances = jnp.maximum(squares - means**2, 0)
     gradients = geometry.pooled(variances[0] * metric.factor**2)
     if geometry.problem.stochastic:
-        change = (gradients / gradients.mean() + _FLOOR + 20 / length) ** -0.25
+        change = (gradients / gradients.mean() + _FLOOR + _NOISY_STEPS / length) ** -0.25
     else:
         # Without noise a gradient varies only as far as the point does, so their ratio counts.
         points = geometry.pooled(variances[1] * metric.inverse**2)
         ratio = (points / points.mean() + _FLOOR) / (gradients / gradients.mean() + _FLOOR)
         change = jnp.where(points > 0, ratio, 1) ** 0.25
     factor = metric.factor * change
-    factor = jnp.maximum(factor, 1e-8 * factor.max())
+    factor = jnp.maximum(factor, _LEAST_FACTOR * factor.max())
     return Metric(factor, 1 / factor), gradients.sum() / (gradients * change**2).sum()
 
 
 def refit(
-    geometry: Geometry,
+    geometry: GeometryChoice,
     metric: Metric,
     anchor: Anchor,
-    run: Run,
+    run: StepsizeRun,
     *,
     prices: jax.Array,
     length: jax.Array,

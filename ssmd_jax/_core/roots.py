@@ -1,4 +1,4 @@
-"""The root of a decreasing function of one threshold, by a safeguarded Newton iteration."""
+"""Roots of decreasing functions of one number, by Newton iterations."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core import control, floats
+from ssmd_jax._core.vector import Vector
 
 _PURE_NEWTON_PASSES = 20
+_MOST_SECULAR_PASSES = 100
+_GROWTH = 8  # of the move on a flat piece, to reach a distant root in few passes
 
 
 class Threshold(NamedTuple):
@@ -27,7 +30,7 @@ class Probe(NamedTuple):
     cautious: jax.Array  # a length of move that does not pass the root
 
 
-class _Search(NamedTuple):
+class _RootSearch(NamedTuple):
     at: Threshold
     # The bracket is kept as distances, which have finer resolution than the threshold itself.
     behind: jax.Array
@@ -50,7 +53,7 @@ def find_root(
     # Enough to bisect the whole range of the dtype on every second pass.
     limit = 4 * (info.maxexp + info.nmant)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _RootSearch) -> _RootSearch:
         seen = probe(search.at)
         error = floats.safe_divide(jnp.abs(seen.excess), seen.size + jnp.abs(seen.excess))
         error = jnp.where(at_most & (search.passes == 0) & (seen.excess <= 0), 0, error)
@@ -61,8 +64,8 @@ def find_root(
         bracketed = jnp.isfinite(room)
         trusted = (search.passes < _PURE_NEWTON_PASSES) | (search.passes % 2 == 0) | ~bracketed
         newton = jnp.abs(seen.newton)
-        blind = jnp.where(bracketed, room / 2, jnp.maximum(seen.cautious, 8 * search.move))
-        move = jnp.where(trusted & (newton < room * (1 - 32 * eps)), newton, blind)
+        fallback = jnp.where(bracketed, room / 2, jnp.maximum(seen.cautious, _GROWTH * search.move))
+        move = jnp.where(trusted & (newton < room * (1 - 32 * eps)), newton, fallback)
         signed = jnp.where(rising, move, -move)
         # The move is added to the high part first, so that a long one keeps the low part.
         high, spill = floats.two_sum(search.at.high, signed)
@@ -73,7 +76,7 @@ def find_root(
         stuck |= ~jnp.isfinite(moved.high) | narrow
         done = search.done | (error <= 2 * eps) | jnp.isnan(seen.excess) | stuck
         # Rounding may only ever widen the bracket.
-        return _Search(
+        return _RootSearch(
             at=jax.tree.map(lambda old, new: jnp.where(done, old, new), search.at, moved),
             behind=behind * (1 + 2 * eps) + signed + 2 * eps * move,
             ahead=ahead * (1 + 2 * eps) - signed + 2 * eps * move,
@@ -88,6 +91,45 @@ def find_root(
     search = control.while_loop(
         lambda search: ~search.done.all() & (search.passes < limit),
         advance,
-        _Search(start, far, far, zero, far, zero > 0, jnp.zeros((), jnp.int32)),
+        _RootSearch(start, far, far, zero, far, zero > 0, jnp.zeros((), jnp.int32)),
     )
     return search.at, search.error <= eps**0.5
+
+
+@jax.jit
+def secular_root(p: Vector, q: Vector) -> jax.Array:
+    """The least t ≥ 0 with ‖p/(q + t)‖₂ ≤ 1, for q ≥ 0. There is one t for each slice.
+
+    The reciprocal of that norm is concave in t, so Newton's method on it climbs to the root without
+    passing it (Moré and Sorensen, 1983). From the start on no ratio exceeds 1, so none overflows.
+    """
+    eps = float(jnp.finfo(p.dtype).eps)
+
+    def squares(p: Vector, q: Vector, t: jax.Array) -> Vector:
+        return p.map(floats.safe_divide, q + t).map(jnp.square)
+
+    fixed_p, fixed_q = jax.lax.stop_gradient((p, q))
+
+    def climb(t: jax.Array) -> jax.Array:
+        terms = squares(fixed_p, fixed_q, t)
+        total, slope = terms.sum(), terms.map(floats.safe_divide, fixed_q + t).sum()
+        excess = jnp.sqrt(total) - 1
+        return jnp.where(excess <= 2 * eps, t, t + excess * floats.safe_divide(total, slope))
+
+    start = jnp.maximum((abs(fixed_p) - fixed_q).max(), 0)
+    _, root, _ = control.while_loop(
+        lambda loop: (loop[1] > loop[0]).any() & (loop[2] < _MOST_SECULAR_PASSES),
+        lambda loop: (loop[1], climb(loop[1]), loop[2] + 1),
+        (-1 - start, start, jnp.zeros((), jnp.int32)),
+    )
+    return with_derivative(lambda t: squares(p, q, t).sum() - 1, root)
+
+
+def with_derivative(function: Callable[[jax.Array], jax.Array], root: jax.Array) -> jax.Array:
+    """A known root ≥ 0 of `function`, differentiated implicitly. A root of 0 stays at 0."""
+    return jax.lax.custom_root(
+        lambda t: jnp.where(root > 0, function(t), t),
+        root,
+        lambda _, known: known,
+        lambda slope, change: change / slope(jnp.ones_like(change)),
+    )

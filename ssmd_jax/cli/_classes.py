@@ -1,22 +1,17 @@
 """The labels of a file: which are the same class, and whether they are classes at all."""
 
-import re
-from decimal import Decimal
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ssmd_jax.datasets import Examples
+from ssmd_jax.datasets import Examples, label_value
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
 _FEW_CLASSES = 10  # Up to this many labels are never suspected of being measurements.
-
-
-def value_of(label: str) -> float:
-    """The number by which labels are compared. A whole one is exact at any size."""
-    return int(Decimal(label)) if re.fullmatch(r"[+-]?[0-9]+(\.0*)?", label) else float(label)
+_FEW_REPEATS = 5  # A typical class has at least this many rows.
+_TAIL = 10  # Counts that differ by this factor may be the tail of a distribution.
 
 
 def classes_of(examples: Examples) -> tuple[list[str], np.ndarray]:
@@ -26,7 +21,8 @@ def classes_of(examples: Examples) -> tuple[list[str], np.ndarray]:
     for value in values.tolist():
         label = examples.spellings[float(value)]
         # Large integers that round to one float64 share its entry.
-        labels.append(str(value) if isinstance(value, int) and value_of(label) != value else label)
+        shared = isinstance(value, int) and label_value(label) != value
+        labels.append(str(value) if shared else label)
     return labels, codes
 
 
@@ -39,8 +35,8 @@ def look_like_measurements(X: "csr_matrix", codes: np.ndarray) -> bool:
     if len(counts) <= _FEW_CLASSES:
         return False
     shares = type(X)((1 / counts[codes], (codes, np.arange(len(codes)))))
-    tails = counts.max() >= 10 * counts.min() and _is_smooth(type(X)(np.log(counts)[:, None]))
-    return bool(np.median(counts) < 5 or tails or _is_smooth(shares @ X))
+    tails = counts.max() >= _TAIL * counts.min() and _is_smooth(type(X)(np.log(counts)[:, None]))
+    return bool(np.median(counts) < _FEW_REPEATS or tails or _is_smooth(shares @ X))
 
 
 def _is_smooth(rows: "csr_matrix") -> bool:

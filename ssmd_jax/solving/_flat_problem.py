@@ -1,16 +1,18 @@
 """The user's problem as functions of one flat vector, on a batch or on all rows."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr, Var
 from jax.flatten_util import ravel_pytree
 
 from ssmd_jax import penalties, sets
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.mirrors import parts_of
-from ssmd_jax.sets import IterativeSet, holds, solve_any
+
+_FEW_ROWS = 2**20  # Below it, a remainder is uniform to 1 in 4000, at a third of randint's cost.
+_FEWEST_DRAWS = 4  # on all rows, so that a short stage is not judged by one draw of the noise
 
 Function = Callable[..., jax.Array]
 Tree = TypeVar("Tree")
@@ -24,7 +26,7 @@ def either(flag: jax.Array, first: Tree, second: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
 
 
-def accepts(attempt: Callable[[], Any]) -> bool:
+def accepts(attempt: Callable[[], PyTree]) -> bool:
     """Whether the library takes a combination of parts, found without computing anything."""
     try:
         jax.eval_shape(lambda: jax.tree.leaves(attempt()))
@@ -33,7 +35,7 @@ def accepts(attempt: Callable[[], Any]) -> bool:
     return True
 
 
-def reads(jaxpr: Any, variable: Any) -> bool:
+def reads(jaxpr: Jaxpr, variable: Var) -> bool:
     """Whether a program does more with one of its inputs than hand it to jitted functions."""
     for equation in jaxpr.eqns:
         for position, operand in enumerate(equation.invars):
@@ -51,7 +53,7 @@ class Sample(NamedTuple):
     """What one step sees."""
 
     key: jax.Array
-    args: tuple[Any, ...]
+    args: tuple[PyTree, ...]
 
 
 class Judged(NamedTuple):
@@ -75,8 +77,8 @@ class Judged(NamedTuple):
         return jnp.where(jnp.isfinite(merits) & jnp.isfinite(self.points).all(1), merits, jnp.inf)
 
 
-class Problem(NamedTuple):
-    """It lives only while the loop is traced.
+class FlatProblem(NamedTuple):
+    """The arguments of `solve` that define the problem. It exists only while tracing.
 
     Attributes:
         unravel: From a flat vector to the params, in working precision.
@@ -85,7 +87,7 @@ class Problem(NamedTuple):
 
     loss: Function
     inequalities: Function | None
-    args: tuple[Any, ...]
+    args: tuple[PyTree, ...]
     batch_size: int | None
     constraint: sets.ConvexSet | None
     penalty: penalties.Penalty | None
@@ -112,10 +114,10 @@ class Problem(NamedTuple):
 
     def project(self, x: jax.Array) -> jax.Array:
         """The nearest point of the set, or NaN if an iterative projection ends outside it."""
-        point, report = solve_any(self.constraint, self.unravel(x))
-        if not any(isinstance(part, IterativeSet) for part in parts_of(self.constraint)):
+        point, report = sets.project_and_report(self.constraint, self.unravel(x))
+        if not any(isinstance(part, sets.IterativeSet) for part in sets.parts_of(self.constraint)):
             return flat(point)
-        inside = report.converged | holds(self.constraint, point, None)
+        inside = report.converged | sets.is_member(self.constraint, point, None)
         return jnp.where(inside, flat(point), jnp.nan)
 
     def penalty_at(self, x: jax.Array) -> jax.Array:
@@ -147,9 +149,7 @@ class Problem(NamedTuple):
             return Sample(key, self.args)
         rows_key, key = jax.random.split(key) if self.noisy else (key, key)
         shape, count = (self.batch_size,), self.num_rows
-        if (
-            count < 2**20
-        ):  # The remainder is then uniform to 1 part in 4000, at a third of the cost.
+        if count < _FEW_ROWS:
             rows = jax.random.bits(rows_key, shape, jnp.uint32) % count
         else:
             rows = jax.random.randint(rows_key, shape, 0, count)
@@ -173,7 +173,7 @@ class Problem(NamedTuple):
             return jax.tree.map(lambda mean, new: mean + (new - mean) / count, means, draw(index))
 
         if self.batch_size is not None:
-            num_steps = jnp.maximum(num_steps // (self.num_rows // self.batch_size), 4)
+            num_steps = jnp.maximum(num_steps // (self.num_rows // self.batch_size), _FEWEST_DRAWS)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, 0))
         values, changes, levels = jax.lax.fori_loop(0, num_steps, add, zeros)
         return Judged(points, values + penalty, changes + (penalty - penalty[0]), levels)
