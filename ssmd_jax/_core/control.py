@@ -56,6 +56,21 @@ def while_loop(
     return jax.lax.while_loop(unfinished, *settle(body, start))
 
 
+@jax.custom_batching.custom_vmap
+def in_any_problem(condition: jax.Array) -> jax.Array:
+    """Whether it holds in any of the problems that `vmap` runs side by side.
+
+    A loop on this keeps its counter unbatched. So the problems take the same steps at the same
+    time, one matrix product serves them all, and no step copies the whole state.
+    """
+    return condition
+
+
+@in_any_problem.def_vmap
+def _in_any_of_a_batch(size: int, _: list[bool], condition: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_problem(condition.any(0)), False
+
+
 def iterate(
     advance: Callable[[State], tuple[State, jax.Array]], start: State, tol: jax.Array, limit: int
 ) -> tuple[State, jax.Array, jax.Array]:

@@ -75,15 +75,8 @@ class PathSolver:
 
     def _group(self, tasks: list[Task], report: svm.Report | None) -> list[Solved]:
         loss, method, backend = self._settings
-        fits = svm.fit_on_host(
-            self._X,
-            tasks,
-            loss=loss,
-            limits=self._limits,
-            method=method,
-            backend=backend,
-            report=report,
-        )
+        request = svm.Request(loss, self._limits, method, report)
+        fits = svm.fit_on_host(self._X, tasks, request, backend)
         return [self._judged(task, fits, index) for index, task in enumerate(tasks)]
 
     def _judged(self, task: Task, fits: Fit, index: int) -> Solved:

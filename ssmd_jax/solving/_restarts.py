@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ssmd_jax._core.control import in_any_problem
 from ssmd_jax._core.progress_bar import ProgressBar
 from ssmd_jax._core.value import Number
 from ssmd_jax.solving import _inequalities
@@ -86,21 +87,6 @@ class RestartSearch(NamedTuple):
     refuted: jax.Array
     progress: Progress
     status: jax.Array
-
-
-@jax.custom_batching.custom_vmap
-def _anywhere(flag: jax.Array) -> jax.Array:
-    """Whether the flag is set in any problem of a `vmap`.
-
-    As a loop's condition it keeps the stages' lengths the same for all. If they could differ,
-    `vmap` would copy the whole state of a stage at each of its steps.
-    """
-    return flag
-
-
-@_anywhere.def_vmap
-def _anywhere_rule(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _anywhere(flags.any()), False
 
 
 def gap_of(value: jax.Array, search: RestartSearch) -> jax.Array:
@@ -321,7 +307,9 @@ class RestartSolver(NamedTuple):
             return search, done + length
 
         start = search, jnp.zeros((), jnp.int32)
-        end, _ = jax.lax.while_loop(lambda s: _anywhere(s[0].status == RUNNING), advance, start)
+        end, _ = jax.lax.while_loop(
+            lambda s: in_any_problem(s[0].status == RUNNING), advance, start
+        )
         if bar is not None:
             jax.debug.callback(lambda _: bar.close(), end.progress.num_steps)
         return end

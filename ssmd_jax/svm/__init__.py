@@ -17,7 +17,7 @@ from ssmd_jax.svm._inputs import (
     is_jax_sparse,
     on_host,
 )
-from ssmd_jax.svm._problem import Limits, Matrix, Method, Model, Regularizer, Report, Task
+from ssmd_jax.svm._problem import Limits, Matrix, Method, Model, Regularizer, Report, Request, Task
 from ssmd_jax.svm._result import Fit
 from ssmd_jax.svm._stream import Stream, advance_stream
 

@@ -1,7 +1,6 @@
 """The public functions: train a linear model, and judge one."""
 
-from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,16 @@ from ssmd_jax._core.value import Number
 from ssmd_jax.losses import Loss
 from ssmd_jax.svm import _inputs
 from ssmd_jax.svm._backends import Backend, launch
-from ssmd_jax.svm._problem import Array, Limits, Matrix, Method, Regularizer, Task
+from ssmd_jax.svm._problem import Array, Limits, Matrix, Method, Regularizer, Request, Task
 from ssmd_jax.svm._result import Fit
 
 Bounds: TypeAlias = tuple[Array | None, Array | None]
+
+
+class _Path(NamedTuple):
+    """What `fit_path` gives `fit` for its `l2`."""
+
+    strengths: list[tuple[Number, Number]]  # pairs of l2 and l1
 
 
 def _seed(key: Array) -> Number:
@@ -32,64 +37,6 @@ def _seed(key: Array) -> Number:
 
 def _is_float32() -> bool:
     return jnp.result_type(float) == np.float32
-
-
-def _fit_each(
-    X: Matrix,
-    y: Array,
-    strengths: Sequence[tuple[Number, Number]],
-    *,
-    stacked: bool,
-    key: jax.Array,
-    loss: Loss | None = None,
-    bounds: Bounds | None = None,
-    sample_weight: Array | None = None,
-    fit_intercept: bool = True,
-    tol: Number = 1e-3,
-    max_epochs: int = 1000,
-    batch_size: int | None = None,
-    start: tuple[Array, Number] | None = None,
-    method: str = "restarted",
-    finish: bool = True,
-    mesh: jax.sharding.Mesh | None = None,
-    backend: Backend = "auto",
-) -> Fit:
-    """A fit for each pair of l2 and l1."""
-    X, loss = _inputs.check_matrix(X), _inputs.check_loss(loss)
-    count, width = X.shape
-    y, weights = _inputs.check_targets(y, count, loss), _inputs.check_weights(sample_weight, count)
-    if loss.classifies:
-        _inputs.check_two_classes(y, weights)
-    box = _inputs.check_bounds(bounds, width)
-    penalties = [_inputs.check_penalty(l2, l1, box) for l2, l1 in strengths]
-    if any(penalty.corners is not None for penalty in penalties):  # Then all have one structure.
-        box = box or (np.asarray(-np.inf), np.asarray(np.inf))
-        penalties = [_inputs.penalty_of(l2, l1, box) for l2, l1 in strengths]
-    checks.nonnegative_scalar("tol", tol)
-    if not checks.is_traced(max_epochs):
-        checks.whole("max_epochs", max_epochs, 1)
-    if batch_size is not None:
-        checks.whole("batch_size", batch_size, 1)
-    if method not in ("restarted", "plain"):
-        raise ValueError(f'method must be "restarted" or "plain", got {method!r}.')
-    if method == "plain":
-        rule = 'positive with method="plain", whose stepsizes it sets'
-        checks.require("l2", [penalty.l2 for penalty in penalties], rule, lambda l2: l2 > 0)
-    if start is not None and (not isinstance(start, tuple) or len(start) != 2):
-        raise TypeError("start must be a pair: (coef, intercept).")
-    model = None if start is None else _inputs.check_model(*start, width)
-    how = Method(
-        fit_intercept=checks.flag("fit_intercept", fit_intercept),
-        batch_size=batch_size,
-        plain=method == "plain",
-        finish=checks.flag("finish", finish),
-        float32=_is_float32(),
-    )
-    tasks = [Task(y, weights, penalty, model) for penalty in penalties]
-    limits = Limits(tol, max_epochs, _seed(key))
-    return launch(
-        X, tasks, loss=loss, limits=limits, method=how, backend=backend, mesh=mesh, stacked=stacked
-    )
 
 
 def fit(
@@ -145,25 +92,40 @@ def fit(
     >>> round(float(model.coef[0]), 2), round(float(model.intercept)), bool(model.converged)
     (1.0, -101, True)
     """
-    return _fit_each(
-        X,
-        y,
-        [(l2, l1)],
-        stacked=False,
-        key=key,
-        loss=loss,
-        bounds=bounds,
-        sample_weight=sample_weight,
-        fit_intercept=fit_intercept,
-        tol=tol,
-        max_epochs=max_epochs,
+    strengths = l2.strengths if isinstance(l2, _Path) else [(l2, l1)]
+    X, loss = _inputs.check_matrix(X), _inputs.check_loss(loss)
+    count, width = X.shape
+    y, weights = _inputs.check_targets(y, count, loss), _inputs.check_weights(sample_weight, count)
+    if loss.classifies:
+        _inputs.check_two_classes(y, weights)
+    box = _inputs.check_bounds(bounds, width)
+    penalties = [_inputs.check_penalty(l2, l1, box) for l2, l1 in strengths]
+    if any(penalty.corners is not None for penalty in penalties):  # Then all have one structure.
+        box = box or (np.asarray(-np.inf), np.asarray(np.inf))
+        penalties = [_inputs.penalty_of(l2, l1, box) for l2, l1 in strengths]
+    checks.nonnegative_scalar("tol", tol)
+    if not checks.is_traced(max_epochs):
+        checks.whole("max_epochs", max_epochs, 1)
+    if batch_size is not None:
+        checks.whole("batch_size", batch_size, 1)
+    if method not in ("restarted", "plain"):
+        raise ValueError(f'method must be "restarted" or "plain", got {method!r}.')
+    if method == "plain":
+        rule = 'positive with method="plain", whose stepsizes it sets'
+        checks.require("l2", [penalty.l2 for penalty in penalties], rule, lambda l2: l2 > 0)
+    if start is not None and (not isinstance(start, tuple) or len(start) != 2):
+        raise TypeError("start must be a pair: (coef, intercept).")
+    model = None if start is None else _inputs.check_model(*start, width)
+    how = Method(
+        fit_intercept=checks.flag("fit_intercept", fit_intercept),
         batch_size=batch_size,
-        start=start,
-        method=method,
-        finish=finish,
-        mesh=mesh,
-        backend=backend,
+        plain=method == "plain",
+        finish=checks.flag("finish", finish),
+        float32=_is_float32(),
     )
+    tasks = [Task(y, weights, penalty, model) for penalty in penalties]
+    request = Request(loss, Limits(tol, max_epochs, _seed(key)), how, mesh=mesh)
+    return launch(X, tasks, request, backend, stacked=isinstance(l2, _Path))
 
 
 def fit_path(
@@ -187,7 +149,7 @@ def fit_path(
         np.asarray(strength) if checks.is_readable(strength) else strength for strength in given
     ]
     l2, l1 = (list(strength) if strength.ndim else [strength] * shape[0] for strength in given)
-    return _fit_each(X, y, list(zip(l2, l1, strict=True)), stacked=True, key=key, **options)
+    return fit(X, y, l2=_Path(list(zip(l2, l1, strict=True))), key=key, **options)
 
 
 def objective(
@@ -270,4 +232,4 @@ def duality_gap(
     # Under `jit` a key is traced even if nothing else is, and the work then joins that trace.
     limits = Limits(1e-6, 1000, _seed(np.zeros(2, np.uint32)))
     task = Task(y, weights, penalty, model, dual)
-    return launch(X, [task], loss=loss, limits=limits, method=method, backend=backend).dual_gap
+    return launch(X, [task], Request(loss, limits, method), backend).dual_gap

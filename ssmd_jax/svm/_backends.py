@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding
 from ssmd_jax import losses
 from ssmd_jax._core import checks
 from ssmd_jax.svm import _inputs, _native, _xla
-from ssmd_jax.svm._problem import Limits, Matrix, Method, Report, Task
+from ssmd_jax.svm._problem import Matrix, Request, Task
 from ssmd_jax.svm._result import Fit
 
 Backend: TypeAlias = Literal["auto", "native", "xla"]
@@ -40,23 +40,14 @@ def choose_backend(backend: Backend, loss: losses.Loss, obstacle: str = "") -> B
     return "xla" if backend == "xla" or obstacle or missing else "native"
 
 
-def fit_on_host(
-    X: Matrix,
-    tasks: Sequence[Task],
-    *,
-    loss: losses.Loss,
-    limits: Limits,
-    method: Method,
-    backend: Backend = "auto",
-    report: Report | None = None,
-) -> Fit:
+def fit_on_host(X: Matrix, tasks: Sequence[Task], request: Request, backend: Backend) -> Fit:
     """Solve each task on one reading of a checked, concrete matrix. The fit holds NumPy arrays.
 
     The tasks are on its axis 0. Those that share the very same targets, weights and start are a
     path, and help each other.
     """
-    run, X = BACKENDS[choose_backend(backend, loss)].run, _inputs.on_host(X)
-    fits = run(X, tasks, loss=loss, limits=limits, method=method, report=report)
+    run, X = BACKENDS[choose_backend(backend, request.loss)].run, _inputs.on_host(X)
+    fits = run(X, tasks, request)
     if np.isnan(fits.objective).any():
         _inputs.refuse_data(X)
     return fits
@@ -70,30 +61,23 @@ def _mesh_of(X: Matrix) -> Mesh | None:
 
 
 def launch(
-    X: Matrix,
-    tasks: Sequence[Task],
-    *,
-    loss: losses.Loss,
-    limits: Limits,
-    method: Method,
-    backend: Backend,
-    mesh: Mesh | None = None,
-    stacked: bool = False,
+    X: Matrix, tasks: Sequence[Task], request: Request, backend: Backend, stacked: bool = False
 ) -> Fit:
     """Solve one task, or a `stacked` path of them, by whichever route the arguments allow."""
+    loss, mesh = request.loss, request.mesh
     sparse = _inputs.is_jax_sparse(X) or _inputs.is_scipy_sparse(X)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}. See jax.make_mesh.")
     if mesh is not None and sparse:
         raise ValueError("Only dense rows can be spread over a mesh. Leave out mesh.")
     mesh = mesh if mesh is not None or sparse else _mesh_of(X)
-    on_host = mesh is None and _inputs.is_on_host(X, tasks, loss, limits)
+    on_host = mesh is None and _inputs.is_on_host(X, tasks, loss, request.limits)
     choose_backend(backend, loss, "" if on_host else "the data is traced, sharded or not on a CPU")
     _xla.note_jax_use()
     if on_host:
-        fits = fit_on_host(X, tasks, loss=loss, limits=limits, method=method, backend=backend)
+        fits = fit_on_host(X, tasks, request, backend)
     else:
-        fits = _xla.run(X, tasks, loss=loss, limits=limits, method=method, mesh=mesh)
+        fits = _xla.run(X, tasks, request._replace(mesh=mesh))
         if not checks.is_traced(fits) and np.isnan(fits.objective).any():
             raise ValueError("X, y or sample_weight contains NaN or infinity. Drop or impute them.")
     fits = fits if stacked else jax.tree.map(lambda leaf: leaf[0], fits)

@@ -10,7 +10,10 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
+from jax.sharding import Mesh
+
 from ssmd_jax._core.value import Number
+from ssmd_jax.losses import Loss
 
 Array: TypeAlias = Any
 """A NumPy array, a JAX array or a tracer."""
@@ -82,6 +85,16 @@ class Method(NamedTuple):
     finish: bool = True  # whether Newton steps are allowed
     float32: bool = False  # whether the answer is rounded to float32
     grade: bool = False  # whether the answer is the start itself, with its gap
+
+
+class Request(NamedTuple):
+    """What all the tasks of one call share."""
+
+    loss: Loss
+    limits: Limits
+    method: Method
+    report: Report | None = None
+    mesh: Mesh | None = None
 
 
 class LinearProblem(NamedTuple):

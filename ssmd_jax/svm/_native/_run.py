@@ -22,7 +22,7 @@ from ssmd_jax.svm._problem import (
     Matrix,
     Method,
     Model,
-    Report,
+    Request,
     Task,
 )
 from ssmd_jax.svm._result import BackendName, Fit
@@ -104,16 +104,9 @@ def _chains(tasks: Sequence[Task]) -> list[list[int]]:
     return chains
 
 
-def run(
-    X: Matrix,
-    tasks: Sequence[Task],
-    *,
-    loss: Loss,
-    limits: Limits,
-    method: Method,
-    report: Report | None,
-) -> Fit:
+def run(X: Matrix, tasks: Sequence[Task], request: Request) -> Fit:
     """Solve each task. The result holds NumPy arrays, with the tasks on axis 0."""
+    loss, limits, method, report, _ = request
     limits = Limits(np.float64(limits.tol), int(limits.max_epochs), int(limits.seed))
     fits: dict[int, Fit] = {}
     if not isinstance(X, np.ndarray) and X.shape[0] * X.shape[1] <= _SMALL:

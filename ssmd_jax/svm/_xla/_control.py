@@ -7,16 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ssmd_jax._core.control import vary
-from ssmd_jax._core.floats import HIGHEST
+from ssmd_jax._core.control import in_any_problem, vary
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.svm._solver import State
 
 MeshAxes: TypeAlias = tuple[str, ...] | None
-
-
-def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
-    return jnp.matmul(left, right, precision=HIGHEST)
 
 
 def window(array: jax.Array, start: Number, size: int) -> jax.Array:
@@ -29,23 +24,6 @@ def put(array: jax.Array, start: Number, part: jax.Array) -> jax.Array:
     # A part made of the arguments alone has no mesh in its type, even inside `jax.set_mesh`.
     part = jnp.zeros(part.shape, part.dtype) + part
     return lax.dynamic_update_slice_in_dim(array, part, start, 0, allow_negative_indices=False)
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_problem(condition: jax.Array) -> jax.Array:
-    """Whether it holds in any of the problems that `vmap` runs side by side.
-
-    A loop on this keeps its counter unbatched. So the problems visit the same rows at the same
-    time, and one matrix product serves them all.
-    """
-    return condition
-
-
-@_in_any_problem.def_vmap
-def _in_any_of_a_batch(
-    size: int, batched: list[bool], condition: jax.Array
-) -> tuple[jax.Array, bool]:
-    return _in_any_problem(condition.any(0)), False
 
 
 class Control:
@@ -84,7 +62,7 @@ class Control:
         def computed() -> State:
             return self._typed(self.choose(condition, compute(), kept))
 
-        return lax.cond(_in_any_problem(jnp.asarray(condition)), computed, lambda: kept)
+        return lax.cond(in_any_problem(jnp.asarray(condition)), computed, lambda: kept)
 
     def repeat(
         self, going: Callable[[State], Number], step: Callable[[Number, State], State], state: State
@@ -95,4 +73,4 @@ class Control:
             return self._typed((index + 1, going(state), state))
 
         carry = self._typed((0, going(state), state))
-        return lax.while_loop(lambda carry: _in_any_problem(carry[1]), body, carry)[2]
+        return lax.while_loop(lambda carry: in_any_problem(carry[1]), body, carry)[2]

@@ -13,10 +13,11 @@ import numpy as np
 import optax
 
 from ssmd_jax import averaging, penalties, sets, stepsizes
+from ssmd_jax._core.floats import matmul
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.svm._problem import Model
 from ssmd_jax.svm._solver import BatchPlan, FittedMirror, Iterates, Rows
-from ssmd_jax.svm._xla._control import matmul, put, window
+from ssmd_jax.svm._xla._control import put, window
 from ssmd_jax.svm._xla._matrix import DenseMatrix, SparseMatrix
 from ssmd_jax.transforms import averaged_params, ssmd
 

@@ -13,13 +13,7 @@ from ssmd_jax.svm._problem import Array, Matrix, Method, Task
 from ssmd_jax.svm._xla import _layout as layout
 from ssmd_jax.svm._xla._compiled import precise, run_compiled
 from ssmd_jax.svm._xla._rows import XlaRows
-from ssmd_jax.svm._xla._tasks import (
-    loss_as_argument,
-    padded,
-    rows_of,
-    stack,
-    stack_trees,
-)
+from ssmd_jax.svm._xla._tasks import loss_as_argument, padded, rows_of, stack, stack_trees
 
 _SIDE_BY_SIDE = 32
 _TINY = 2**14  # Up to this many entries, optimising the code takes longer than hundreds of fits.

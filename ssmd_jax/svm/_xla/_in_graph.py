@@ -12,9 +12,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from ssmd_jax._core import checks
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.losses import Loss
 from ssmd_jax.svm import _inputs
-from ssmd_jax.svm._problem import Array, Limits, Matrix, Method, Task
+from ssmd_jax.svm._problem import Array, Limits, Matrix, Method, Request, Task
 from ssmd_jax.svm._result import Fit
 from ssmd_jax.svm._xla import _layout as layout
 from ssmd_jax.svm._xla._compiled import precise, run_compiled
@@ -137,20 +136,13 @@ def _in_graph(X: Matrix) -> Array | layout.Csr:
     )
 
 
-def fit_in_graph(
-    X: Matrix,
-    tasks: Sequence[Task],
-    *,
-    loss: Loss,
-    limits: Limits,
-    method: Method,
-    mesh: Mesh | None,
-) -> Fit:
+def fit_in_graph(X: Matrix, tasks: Sequence[Task], request: Request) -> Fit:
     """Solve tasks that differ in their penalty alone, wherever X is. They are on axis 0."""
     axes, stacked = stack(
         tasks, tasks, np if checks.is_readable([t.penalty for t in tasks]) else jnp
     )
-    arguments = _in_graph(X), loss_as_argument(loss), stacked, limits
+    arguments = _in_graph(X), loss_as_argument(request.loss), stacked, request.limits
+    program = _Program(request.method, X.shape[1], axes, request.mesh)
     with precise():
-        fit = run_compiled(_solve_traced, _Program(method, X.shape[1], axes, mesh), *arguments)
+        fit = run_compiled(_solve_traced, program, *arguments)
     return jax.tree.map(lambda leaf: leaf[None], fit) if axes is None else fit

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ssmd_jax._core.floats import matmul
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._solver import State
-from ssmd_jax.svm._xla._control import Control, matmul, put, window
+from ssmd_jax.svm._xla._control import Control, put, window
 from ssmd_jax.svm._xla._layout import WINDOW, Shape, Windows
 
 _PASS_WINDOWS = 2048  # in a block of a pass

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ssmd_jax._core.floats import matmul
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.losses import Loss
 from ssmd_jax.svm._problem import Array, Model
@@ -22,7 +23,7 @@ from ssmd_jax.svm._solver import (
     column_reach,
 )
 from ssmd_jax.svm._xla import _epoch
-from ssmd_jax.svm._xla._control import Control, MeshAxes, matmul
+from ssmd_jax.svm._xla._control import Control, MeshAxes
 from ssmd_jax.svm._xla._layout import Shape, Windows
 from ssmd_jax.svm._xla._matrix import DenseMatrix, SparseMatrix
 

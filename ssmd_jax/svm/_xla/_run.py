@@ -6,12 +6,10 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from ssmd_jax._core.value import Number
-from ssmd_jax.losses import Loss
 from ssmd_jax.svm import _inputs
-from ssmd_jax.svm._problem import Limits, Matrix, Method, Report, Task
+from ssmd_jax.svm._problem import Limits, Matrix, Method, Report, Request, Task
 from ssmd_jax.svm._result import Fit
 from ssmd_jax.svm._solver import Chunk, Outcome, Own, Shared, advance, with_chunk
 from ssmd_jax.svm._xla._from_host import HostData
@@ -33,19 +31,11 @@ def _fit(rows: XlaRows, task: Task, method: Method, _: None, shared: tuple[Limit
     return solve_task(rows, task, limits, method, report)
 
 
-def run(
-    X: Matrix,
-    tasks: Sequence[Task],
-    *,
-    loss: Loss,
-    limits: Limits,
-    method: Method,
-    report: Report | None = None,
-    mesh: Mesh | None = None,
-) -> Fit:
+def run(X: Matrix, tasks: Sequence[Task], request: Request) -> Fit:
     """Solve each task. They are on axis 0 of the result, which is on the host if the input is."""
+    loss, limits, method, report, mesh = request
     if mesh is not None or not _inputs.is_on_host(X, tasks, loss, limits):
-        return fit_in_graph(X, tasks, loss=loss, limits=limits, method=method, mesh=mesh)
+        return fit_in_graph(X, tasks, request)
     data = HostData(_inputs.on_host(X), method)
     limits = Limits(np.float64(limits.tol), np.int64(limits.max_epochs), np.int64(limits.seed))
     # The compiled code knows the listener by a number, so that a new one compiles nothing.
