@@ -22,7 +22,7 @@ def test_version(run):
 
 def test_a_missing_extension_is_named_with_its_remedy(run, refusal, monkeypatch):
     monkeypatch.setattr(_extension, "kernels", None)
-    monkeypatch.setattr(_extension, "why_missing", "it is 100% absent", raising=False)
+    monkeypatch.setattr(_extension, "_reason", "it is 100% absent", raising=False)
     assert run("--version").out.endswith("backend: xla, because it is 100% absent\n")
     message = refusal("train", "--backend", "native")
     assert "pip install" in message and "--backend auto" in message

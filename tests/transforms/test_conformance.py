@@ -171,7 +171,7 @@ def test_a_nan_gradient_shows_or_is_skipped(make):
     bad = {**GRADS, "w": np.array([np.nan, 0], np.float32)}
     params, state = expected(make, grads=bad)
     assert np.isnan(params["w"][0])
-    if sj.transforms._average.find_averages(state):
+    if "AverageState" in str(jax.tree.structure(state)):
         assert np.isnan(sj.averaged_params(state)["w"][0])
     guarded = quick_jit(functools.partial(scan, optax.apply_if_finite(make(0.5), 5)))
     params, state = guarded(PARAMS, bad)
