@@ -1,5 +1,6 @@
 """The problems that the SVM benchmarks run on. All of it is float64, as NumPy and SciPy make it."""
 
+import csv
 import functools
 import os
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.feature_extraction.text import TfidfTransformer
+from sklearn.feature_extraction.text import TfidfTransformer, TfidfVectorizer
 
 from ssmd_jax.datasets import load_libsvm
 from ssmd_jax.estimators import SSMDClassifier, SSMDRegressor
@@ -61,11 +62,34 @@ def large(shrink):
         yield generated(text, 200_000, 10**6, shrink)
 
 
+def _path(name):
+    """That of a file in the folder that SSMD_JAX_DATA names, or None."""
+    path = Path(os.environ.get("SSMD_JAX_DATA", "")) / name
+    return path if path.is_file() else None
+
+
+def banking_texts():
+    """The queries, and 1 for the first half of the intents in alphabetical order."""
+    if not (path := _path("banking77.csv")):
+        return None
+    with path.open(encoding="utf-8", newline="") as file:
+        texts, intents = zip(*list(csv.reader(file))[1:], strict=True)
+    names, numbers = np.unique(intents, return_inverse=True)
+    return texts, np.where(numbers < len(names) // 2, 1, -1)
+
+
 @functools.cache
 def public(name, features=None):
-    """A file from the folder that SSMD_JAX_DATA names, or None."""
-    path = Path(os.environ.get("SSMD_JAX_DATA", "")) / name
-    return load_libsvm(path, n_features=features) if path.is_file() else None
+    """X and y from a file of the public data, or None."""
+    if not (path := _path(name)):
+        return None
+    if name == "banking77.csv":
+        texts, y = banking_texts()
+        return TfidfVectorizer(ngram_range=(1, 2)).fit_transform(texts).sorted_indices(), y
+    if path.suffix == ".npz":
+        with np.load(path) as arrays:
+            return arrays["X"].astype(float), arrays["y"]
+    return load_libsvm(path, n_features=features)
 
 
 REAL = {  # The file, λ, and the label above which a row is positive.
@@ -73,6 +97,7 @@ REAL = {  # The file, λ, and the label above which a row is positive.
     "w8a": ("w8a", 1e-4, 0),
     "news20": ("news20.train.xz", 1e-4, 10),
     "sms_spam": ("sms_spam.svm", 1e-3, 0),
+    "banking77, word pairs": ("banking77.csv", 1e-4, 0),
     "agaricus": ("agaricus.txt.train", 1e-3, 0),
 }
 

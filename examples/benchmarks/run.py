@@ -18,6 +18,7 @@ SECTIONS = (
     "time_to_accuracy",
     "family",
     "backends",
+    "many_fits",
     "footprint",
     "accuracy",
     "step_rules",

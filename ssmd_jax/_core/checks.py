@@ -28,10 +28,14 @@ def is_numeric(tree: PyTree) -> bool:
     return all(isinstance(leaf, kinds) for leaf in jax.tree.leaves(tree))
 
 
-def require(name: str, value: PyTree, rule: str, holds: Callable[[np.ndarray], np.ndarray]) -> None:
+def require(name: str, value: PyTree, rule: str, holds: Callable[[Number], np.ndarray]) -> None:
     """Raise unless `holds` is true of every concrete entry of `value`."""
     if value is None:
         raise TypeError(f"{name} must be {rule}, got None.")
+    if type(value) is float and holds(
+        np.float64(value)
+    ):  # A small fit notices the cost of the rest.
+        return
     for leaf in jax.tree.leaves(value):
         if not is_readable(leaf):
             if jnp.iscomplexobj(leaf):

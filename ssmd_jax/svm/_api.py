@@ -182,7 +182,9 @@ def objective(
         scores = X @ coef
     else:
         scores = jnp.matmul(floats.real(X), coef, precision=floats.HIGHEST)
-    targets = floats.real(jnp.where(y > 0, 1, -1) if loss.classifies else y)
+    targets = floats.real(
+        jnp.where(y > 0, 1.0, -1.0) + 0 * floats.real(y) if loss.classifies else y
+    )
     values = loss.value(targets, scores + floats.real(intercept))
     if weights is not None:
         weights = floats.real(weights)

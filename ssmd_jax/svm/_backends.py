@@ -1,5 +1,6 @@
 """The choice of backend."""
 
+import functools
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
@@ -8,10 +9,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from ssmd_jax import losses
-from ssmd_jax._core import checks
+from ssmd_jax._core import checks, forks
+from ssmd_jax._core.value import PyTree
 from ssmd_jax.svm import _inputs, _native, _xla
 from ssmd_jax.svm._problem import Matrix, Request, Task
 from ssmd_jax.svm._result import Fit
+from ssmd_jax.svm._traced import TracedCall
 
 Backend: TypeAlias = Literal["auto", "native", "xla"]
 BACKENDS = {"native": _native, "xla": _xla}
@@ -60,6 +63,12 @@ def _mesh_of(X: Matrix) -> Mesh | None:
     return sharding.mesh if spread else None  # type: ignore[union-attr, return-value]
 
 
+def _is_under_a_mesh(given: PyTree) -> bool:
+    """Whether some of it is traced inside `shard_map` or `set_mesh`, or with a mesh in its type."""
+    meshes = [jax.typeof(a).sharding.mesh for a in jax.tree.leaves(given) if checks.is_traced(a)]
+    return bool(meshes) and not all(m.empty for m in (*meshes, jax.sharding.get_abstract_mesh()))
+
+
 def launch(
     X: Matrix, tasks: Sequence[Task], request: Request, backend: Backend, stacked: bool = False
 ) -> Fit:
@@ -71,14 +80,22 @@ def launch(
     if mesh is not None and sparse:
         raise ValueError("Only dense rows can be spread over a mesh. Leave out mesh.")
     mesh = mesh if mesh is not None or sparse else _mesh_of(X)
-    on_host = mesh is None and _inputs.is_on_host(X, tasks, loss, request.limits)
-    choose_backend(backend, loss, "" if on_host else "the data is traced, sharded or not on a CPU")
-    _xla.note_jax_use()
-    if on_host:
+    given = X, tasks, loss, request.limits
+    concrete = [leaf for leaf in jax.tree.leaves(given) if not checks.is_traced(leaf)]
+    obstacle = "" if _inputs.is_on_host(concrete) else "the data is not on this process's CPU"
+    if mesh is not None or _is_under_a_mesh(given):
+        obstacle = "the data is on a mesh"
+    choose = functools.partial(choose_backend, backend, loss)
+    chosen, traced = choose(obstacle), checks.is_traced(given)
+
+    if not (traced or obstacle):
         fits = fit_on_host(X, tasks, request, backend)
-    else:
-        fits = _xla.run(X, tasks, request._replace(mesh=mesh))
-        if not checks.is_traced(fits) and np.isnan(fits.objective).any():
-            raise ValueError("X, y or sample_weight contains NaN or infinity. Drop or impute them.")
-    fits = fits if stacked else jax.tree.map(lambda leaf: leaf[0], fits)
-    return jax.device_put(fits) if on_host else fits
+        fits = fits if stacked else jax.tree.map(lambda leaf: leaf[0], fits)
+        return fits if forks.lost_threads() else jax.device_put(fits)
+    forks.require_threads()
+    if chosen == "native":
+        return TracedCall(X, tasks, request, stacked=stacked, choose=choose).bind()
+    fits = _xla.run(X, tasks, request._replace(mesh=mesh))
+    if not checks.is_traced(fits) and np.isnan(fits.objective).any():
+        raise ValueError("X, y or sample_weight contains NaN or infinity. Drop or impute them.")
+    return fits if stacked else jax.tree.map(lambda leaf: leaf[0], fits)

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from typing import NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ssmd_jax import losses
 from ssmd_jax._core import checks
 from ssmd_jax._core.value import Number, PyTree
+from ssmd_jax.svm._jax_sparse import to_csr
 from ssmd_jax.svm._problem import Array, Corners, Matrix, Model, Regularizer
 
 CLASS_LOSSES = "hinge", "squared_hinge", "log_loss"
@@ -116,13 +118,9 @@ def check_matrix(X: Matrix) -> Matrix:
 def on_host(X: Matrix) -> Matrix:
     """A checked, concrete matrix as a NumPy array or a CSR matrix. Neither of those is copied."""
     if is_jax_sparse(X):
-        from scipy import sparse  # JAX depends on SciPy.
-
-        entries = X.to_bcoo() if hasattr(X, "to_bcoo") else X
-        values, (rows, columns) = np.asarray(entries.data), np.asarray(entries.indices).T
-        real = (rows < X.shape[0]) & (columns < X.shape[1])  # JAX pads with indices out of range.
-        values = values[real].astype(np.float32 if values.itemsize <= 2 else values.dtype)
-        X = sparse.coo_array((values, (rows[real], columns[real])), shape=X.shape)
+        X, sound = to_csr(X)
+        if not sound:
+            _broken(X, "an index is negative, or its indptr does not rise from 0")
     if is_scipy_sparse(X):
         return X.tocsr()
     return X if type(X) in (np.ndarray, np.memmap) else np.asarray(X)
@@ -135,8 +133,8 @@ def without_repeats(X: Matrix) -> Matrix:
     return X
 
 
-def check_finite(X: Matrix) -> None:
-    """Name the first entry of a host matrix that is not finite, if there is one."""
+def first_not_finite(X: Matrix) -> tuple[int, int] | None:
+    """The row and the column of the first such entry of a host matrix."""
     if is_scipy_sparse(X):
         found = np.flatnonzero(~np.isfinite(X.data[: X.indptr[-1]]))[:1]
         cells: Iterator[tuple[int, int]] = (
@@ -146,17 +144,17 @@ def check_finite(X: Matrix) -> None:
         step = max(1, 2**22 // X.shape[1])
         parts = ((start, X[start : start + step]) for start in range(0, len(X), step))
         cells = ((at + i, j) for at, part in parts for i, j in np.argwhere(~np.isfinite(part)))
-    for row, column in cells:
-        kind = "NaN" if np.isnan(X[row, column]) else "infinity"
-        raise ValueError(
-            f"X contains {kind}, first at row {row}, column {column}. Drop or impute such values, "
-            "for example with sklearn.impute.SimpleImputer."
-        )
+    return next(cells, None)
 
 
 def refuse_data(X: Matrix) -> NoReturn:
     """Say why a fit on a host matrix came out as NaN."""
-    check_finite(X)
+    if cell := first_not_finite(X):
+        kind = "NaN" if np.isnan(X[cell]) else "infinity"
+        raise ValueError(
+            f"X contains {kind}, first at row {cell[0]}, column {cell[1]}. "
+            "Drop or impute such values, for example with sklearn.impute.SimpleImputer."
+        )
     raise ValueError("X or y has values too large to square in float64. Rescale them.")
 
 
@@ -191,10 +189,17 @@ def check_loss(loss: losses.Loss | None) -> losses.Loss:
     return loss
 
 
+def _spoiled_unless_classes(y: jax.Array) -> jax.Array:
+    """Traced labels, or NaN if they would have been refused."""
+    y = y.astype(float)
+    valid = ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all()
+    return jnp.where(valid, y, jnp.nan)
+
+
 def check_targets(y: ArrayLike, count: int, loss: losses.Loss) -> Array:
     y = check_per_row("y", y, count)
     if not checks.is_readable(y):
-        return y
+        return _spoiled_unless_classes(y) if loss.classifies and y.dtype != bool else y
     values = np.asarray(y)
     numeric = values.dtype.kind in "biufV"
     if loss.classifies:

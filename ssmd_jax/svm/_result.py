@@ -1,22 +1,27 @@
 """What a fit returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Self
 
 import jax
+import numpy as np
 
-from ssmd_jax._core.value import STATIC, Value
+from ssmd_jax._core.value import STATIC, PyTree, Value
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)
 class BackendName:
-    """It is left out of comparisons, so that fits of either backend have one tree structure."""
+    """It is left out of comparisons, so that fits of either backend have one tree structure.
+
+    That of a traced fit is set when the program is compiled, which is when the choice is made.
+    """
 
     name: str = field(compare=False)
 
     def __new__(cls, name: str = "xla") -> Self:
         made = super().__new__(cls)
-        object.__setattr__(made, "name", name)  # Pickles of 0.2.0 call no `__init__`.
+        made.name = name  # Pickles of 0.2.0 call no `__init__`.
         return made
 
 
@@ -47,3 +52,20 @@ class Fit(Value):
     def backend(self) -> str:
         """The backend that trained it, which is "native" or "xla"."""
         return self._backend.name
+
+
+def blank_fit(
+    make: Callable[..., PyTree], axes: tuple[int, ...], shape: tuple[int, int], float32: bool
+) -> PyTree:
+    """A native `Fit` of make(shape, dtype), for a grid of fits on a matrix of this `shape`."""
+    real, (count, width) = np.float32 if float32 else np.float64, shape
+    return Fit(
+        coef=make((*axes, width), real),
+        intercept=make(axes, real),
+        objective=make(axes, real),
+        dual_gap=make(axes, real),
+        converged=make(axes, bool),
+        num_epochs=make(axes, np.int32),
+        dual=make((*axes, count), real),
+        _backend=BackendName("native"),
+    )

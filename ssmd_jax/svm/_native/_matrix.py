@@ -30,7 +30,7 @@ _SPAN_WORK = 4  # A span reads at least so many entries for each number that it 
 _FEWEST_COPIED = 128  # rows or columns in a dense block, so that BLAS runs at its speed
 
 
-def _is_mapped(array: object) -> bool:
+def is_mapped(array: object) -> bool:
     while isinstance(array, np.ndarray):
         if isinstance(array, np.memmap) and array.filename is not None:
             return True
@@ -49,7 +49,7 @@ def _dense_kernel(X: np.ndarray) -> Any:
     by_rows = X.shape[1] == 1 or X.strides[1] == X.itemsize
     readable = X.flags.aligned and X.dtype.isnative and (floats or X.dtype.kind in "biu")
     whole_strides = not any(stride % X.itemsize for stride in X.strides)
-    if not (readable and whole_strides and ((floats and by_rows) or _is_mapped(X))):
+    if not (readable and whole_strides and ((floats and by_rows) or is_mapped(X))):
         X = np.array(X, _float_for(X.dtype), order="C")
     return _extension.kernels.Matrix.dense(X)
 
@@ -93,7 +93,12 @@ class NativeMatrix:
 
     @property
     def is_mapped(self) -> bool:
-        return _is_mapped(self.X.data if self.is_sparse else self.X)
+        return is_mapped(self.X.data if self.is_sparse else self.X)
+
+    @property
+    def pass_cost(self) -> int:
+        """Of one product with the matrix, in entries."""
+        return self.entries + _extension.kernels.ROW_COST * self.count
 
     @property
     def longest(self) -> int:
@@ -123,6 +128,14 @@ class NativeMatrix:
         norms, poll = np.empty(self.count), self.workers.poll
         repeats = self._over_spans(lambda *span: self.kernel.measure_rows(*span, norms, poll), 0)
         return norms, bool(repeats)
+
+    def column_uses(self, spans: list[tuple[int, int]]) -> np.ndarray:
+        """For each span of sparse rows and each column, the number of rows that name it."""
+        uses, poll = np.zeros((len(spans), self.width), np.int32), self.workers.poll
+        self.workers.map(
+            lambda k: self.kernel.count_uses(*spans[k], uses[k], poll), range(len(spans))
+        )
+        return uses
 
     def products(self, model: Model | None, mix: np.ndarray | None) -> tuple[Array, Array]:
         if self.width > _CACHED_WIDTH and model is not None and mix is not None:

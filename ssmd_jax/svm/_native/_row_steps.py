@@ -18,30 +18,31 @@ import math
 import numpy as np
 
 from ssmd_jax import losses
-from ssmd_jax.svm._native._matrix import CALL_COST, VECTOR_COST, factoring_cost
+from ssmd_jax._core.value import Number
+from ssmd_jax.svm._native._matrix import CALL_COST, VECTOR_COST, NativeMatrix, factoring_cost
 from ssmd_jax.svm._native._row_epochs import CoordinatePlan, Coordinates
 from ssmd_jax.svm._native._rows import NativeRows
-from ssmd_jax.svm._problem import LinearProblem
-from ssmd_jax.svm._solver import Best, column_reach, goal, is_open, judge
+from ssmd_jax.svm._problem import LinearProblem, Regularizer
+from ssmd_jax.svm._solver import Best, ProofRows, column_reach, goal, is_open, judge
 
 # A round's length, in passes over the matrix. An epoch in which every row moves is two.
 _FIRST_ROUND = 4.0
 _SHORTEST_ROUND = 1.0
 _PROOF_PASSES = 1.5  # the work of a certificate,
 _ROUND_OVERHEAD = 200_000  # and of the Python around it
-_NEEDED_SHARE = 0.6  # Skipping rows makes each round quicker, so the work foreseen is too high.
-_SPENT_SHARE = 0.7  # The rate is uncertain, so no round is longer than this share of all before it.
-_RECENT = 0.6  # The rate is that since this share of the work so far.
+NEEDED_SHARE = 0.6  # Skipping rows makes each round quicker, so the work foreseen is too high.
+SPENT_SHARE = 0.7  # The rate is uncertain, so no round is longer than this share of all before it.
+RECENT = 0.6  # The rate is that since this share of the work so far.
 LOOSE_REACH = 0.02  # Once rounding takes this share of the gap, the columns' true norms are needed.
 
-_INTERCEPT_SQUARE = 0.1  # The intercept is a feature with this share of a row's squared norm.
-_RELAXATION = 1.5
-_SMALLEST_GOAL = 1e-13
+INTERCEPT_SQUARE = 0.1  # The intercept is a feature with this share of a row's squared norm.
+RELAXATION = 1.5
+SMALLEST_GOAL = 1e-13
 _CACHED_ENTRIES = 2**22  # A larger matrix is read faster in runs of neighbouring rows,
 _NEIGHBOURS = 16  # so many at a time.
 # The skip factor and the round's share. Weights that a proximal term holds back go on drifting one
 # way, so fewer rows are then skipped.
-_SKIPPING, _PROXIMAL_SKIPPING = (1.0, 0.1), (2.0, 0.25)
+SKIPPING, PROXIMAL_SKIPPING = (1.0, 0.1), (2.0, 0.25)
 
 # Values of the difficulty over the ridge, which is about the epochs that noisy data needs.
 _EASY = 0.25  # Below it, steps on two halves of the rows hardly disturb each other.
@@ -58,39 +59,45 @@ _SEARCH_COST, _STEP_OVERHEAD = 20, 500_000  # of a step's line search for each r
 _CURVED_STEPS, _CORNERED_STEPS = (6, 1), (8, 5)  # to reach 1e-3, and for each further digit
 
 
-def _is_tall(rows: NativeRows) -> bool:
+def is_tall(rows: ProofRows | NativeMatrix) -> bool:
     return rows.count > _TALL * rows.width
 
 
-def is_curved(rows: NativeRows) -> bool:
+def is_curved(rows: ProofRows) -> bool:
     """Whether the loss has no corners."""
-    return not isinstance(rows.loss, losses.Piecewise) or rows.loss.gamma > 0
+    return not isinstance(rows.loss, losses.Piecewise) or bool(np.all(rows.loss.gamma > 0))
 
 
 def _difficulty(rows: NativeRows, curvature: float) -> float:
     return curvature * float(rows.dot(rows.weights, rows.squared_norms)) / rows.count
 
 
-def needed_ridge(rows: NativeRows, problem: LinearProblem, curvature: float) -> float:
+def ridge_for(rows: ProofRows, penalty: Regularizer, difficulty: Number) -> Number:
     """l2, or more where there is an L1 term and too little L2 for steps on rows."""
-    least = _difficulty(rows, curvature) / (_TALL_PROXIMAL if _is_tall(rows) else _WIDE_PROXIMAL)
-    return max(float(problem.penalty.l2), least if problem.penalty.l1 > 0 else 0.0)
+    least = difficulty / (_TALL_PROXIMAL if is_tall(rows) else _WIDE_PROXIMAL)
+    return np.maximum(penalty.l2, (penalty.l1 > 0) * least)
+
+
+def needed_ridge(rows: NativeRows, problem: LinearProblem, curvature: float) -> float:
+    return float(ridge_for(rows, problem.penalty, _difficulty(rows, curvature)))
+
+
+def finish_cost(matrix: NativeMatrix, tol: Number, *, curved: bool, rows_left: int) -> Number:
+    """A guess at the work of the other two phases."""
+    count, width, pass_cost = matrix.count, matrix.width, matrix.pass_cost
+    near_corner = _CORNER_SHARE * count + _CORNER_ROWS * width
+    share = max(rows_left if curved else min(rows_left, near_corner), 1) / count
+    by_iterations = _ITERATIONS * (2 * share * pass_cost + VECTOR_COST * width + CALL_COST)
+    by_features = share * min(matrix.gram_costs()) / 2 + 2 * factoring_cost(width)
+    step = _PROOF_PASSES * pass_cost + _SEARCH_COST * count + _STEP_OVERHEAD
+    step += min(by_features, by_iterations)
+    decades = np.log10(1e-3 / np.minimum(np.maximum(tol, SMALLEST_GOAL), 1e-3))
+    first, per_decade = _CURVED_STEPS if curved else _CORNERED_STEPS
+    return (first + per_decade * decades) * step * (1 if is_tall(matrix) else _WIDE_COST)
 
 
 def _finish_cost(rows: NativeRows, problem: LinearProblem, rows_left: int) -> float:
-    """A guess at the work of the other two phases."""
-    curved = is_curved(rows)
-    near_corner = _CORNER_SHARE * rows.count + _CORNER_ROWS * rows.width
-    share = max(rows_left if curved else min(rows_left, near_corner), 1) / rows.count
-    by_iterations = _ITERATIONS * (
-        2 * share * rows.pass_cost + VECTOR_COST * rows.width + CALL_COST
-    )
-    by_features = share * min(rows.matrix.gram_costs()) / 2 + 2 * factoring_cost(rows.width)
-    step = _PROOF_PASSES * rows.pass_cost + _SEARCH_COST * rows.count + _STEP_OVERHEAD
-    step += min(by_features, by_iterations)
-    decades = math.log10(1e-3 / min(max(problem.limits.tol, _SMALLEST_GOAL), 1e-3))
-    first, per_decade = _CURVED_STEPS if curved else _CORNERED_STEPS
-    return (first + per_decade * decades) * step * (1 if _is_tall(rows) else _WIDE_COST)
+    return finish_cost(rows.matrix, problem.limits.tol, curved=is_curved(rows), rows_left=rows_left)
 
 
 def _plan(rows: NativeRows, problem: LinearProblem, curvature: float) -> CoordinatePlan | None:
@@ -103,13 +110,13 @@ def _plan(rows: NativeRows, problem: LinearProblem, curvature: float) -> Coordin
     quick_finish = _finish_cost(rows, problem, rows.count) < _QUICK_FINISH * rows.pass_cost
     if method.finish and quick_finish and difficulty > _HARD * ridge:
         return None
-    skip_factor, round_share = _PROXIMAL_SKIPPING if ridge > penalty.l2 else _SKIPPING
+    skip_factor, round_share = PROXIMAL_SKIPPING if ridge > penalty.l2 else SKIPPING
     large = rows.matrix.entries > _CACHED_ENTRIES
     return CoordinatePlan(
         penalty,
         ridge=ridge,
-        intercept_square=method.fit_intercept * _INTERCEPT_SQUARE * mean_square,
-        relaxation=_RELAXATION,
+        intercept_square=method.fit_intercept * INTERCEPT_SQUARE * mean_square,
+        relaxation=RELAXATION,
         skip_factor=skip_factor,
         round_share=round_share,
         neighbours=_NEIGHBOURS if large else 1,
@@ -120,7 +127,7 @@ def _plan(rows: NativeRows, problem: LinearProblem, curvature: float) -> Coordin
 def _work_needed(history: list[tuple[float, float]], aim: float) -> float:
     """To reach a relative gap of `aim`, at the rate of the later part of `history`."""
     spent, gap = history[-1]
-    then, earlier = next(past for past in reversed(history) if past[0] <= _RECENT * spent)
+    then, earlier = next(past for past in reversed(history) if past[0] <= RECENT * spent)
     fall = math.log(earlier / gap)
     return math.log(gap / aim) * (spent - then) / fall if fall > 0 else math.inf
 
@@ -134,7 +141,7 @@ def coordinate_descent(
     if plan is None:
         return best
     coordinates = Coordinates(rows, plan, best.model, best.dual)
-    aim = max(goal(rows, problem), _SMALLEST_GOAL)
+    aim = max(goal(rows, problem), SMALLEST_GOAL)
     most_epochs = -(-limits.max_epochs // 2) if finish else limits.max_epochs
     history = [(0.0, 1.0)]  # the work so far, and the relative gap
     budget, visits = _FIRST_ROUND * rows.pass_cost, best.epochs * rows.count
@@ -160,5 +167,5 @@ def coordinate_descent(
         crawling = needed > other and spent > other * other / needed / 4
         if crawling and (finish or best.gap > best.upper / 2):
             return best
-        wanted = min(_NEEDED_SHARE * needed, _SPENT_SHARE * spent)
+        wanted = min(NEEDED_SHARE * needed, SPENT_SHARE * spent)
         budget = max(wanted, _SHORTEST_ROUND * rows.pass_cost, 2 * _ROUND_OVERHEAD)

@@ -1,6 +1,5 @@
 """`Rows` on the C++ kernels and NumPy. It compiles nothing."""
 
-import functools
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import NamedTuple
@@ -11,7 +10,16 @@ from ssmd_jax import losses
 from ssmd_jax.svm._native import _extension
 from ssmd_jax.svm._native._matrix import NativeMatrix, NativeWeightedRows
 from ssmd_jax.svm._problem import Array, Corners, Method, Model
-from ssmd_jax.svm._solver import BatchPlan, Depths, Iterates, Phase, Smoothing, State, batching
+from ssmd_jax.svm._solver import (
+    BatchPlan,
+    Depths,
+    Iterates,
+    Phase,
+    Smoothing,
+    State,
+    batching,
+    unsmoothed,
+)
 
 
 class _BatchState(NamedTuple):
@@ -21,11 +29,14 @@ class _BatchState(NamedTuple):
     dual_total: float
 
 
-def _kernel_loss(loss: losses.Loss) -> dict[str, float]:
-    if isinstance(loss, losses.Piecewise):
-        numbers = {name: float(getattr(loss, name)) for name in ("lower", "upper", "epsilon")}
-        return {"logistic": False, "gamma": float(loss.gamma), **numbers}
-    return {"logistic": True, "lower": 0.0, "upper": 1.0, "epsilon": 0.0, "gamma": 0.0}
+def kernel_loss(loss: losses.Loss, convert: Callable[[Array], Array]) -> dict[str, Array]:
+    """The loss as the kernels take it."""
+    logistic = not isinstance(loss, losses.Piecewise)
+    formula = losses.Piecewise(0.0, 1.0, 0.0, 0.0, classifies=True) if logistic else loss
+    numbers = {
+        name: convert(getattr(formula, name)) for name in ("lower", "upper", "epsilon", "gamma")
+    }
+    return {"logistic": logistic, "classifies": loss.classifies, **numbers}
 
 
 def kernel_bounds(corners: Corners | None, scale: float) -> tuple[float, Array, Array] | None:
@@ -55,10 +66,8 @@ class NativeRows:
         self.matrix, self.squared_norms = matrix, squared_norms
         self.targets, self.weights, self.loss, self.phases = targets, weights, loss, phases
         self.count = self.present = matrix.count
-        self.width = matrix.width
-        self.terms = _extension.kernels.Terms(
-            targets, weights, classifies=loss.classifies, **_kernel_loss(loss)
-        )
+        self.width, self.pass_cost = matrix.width, matrix.pass_cost
+        self.terms = _extension.kernels.Terms(targets, weights, **kernel_loss(loss, float))
         entries = matrix.entries if matrix.is_sparse else None
         self.batch, self.run = batching(
             self.count, self.width, entries, method.batch_size, method.plain
@@ -73,11 +82,6 @@ class NativeRows:
             row_norm=1.001 * np.sqrt(squared_norms.max()) + 1e-150,
             flushed=0.0,
         )
-
-    @functools.cached_property
-    def pass_cost(self) -> int:
-        """Of one product with the matrix, in entries."""
-        return self.matrix.entries + _extension.kernels.ROW_COST * self.count
 
     def repeat(
         self, going: Callable[[State], bool], step: Callable[[int, State], State], state: State
@@ -95,6 +99,9 @@ class NativeRows:
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> np.float64:
         return np.einsum("i,i", left, right)  # BLAS would wake its threads.
+
+    def reduce(self, reduction: Callable[..., Array], per_feature: Array) -> Array:
+        return reduction(per_feature)
 
     def sum(self, per_row: np.ndarray) -> np.float64:
         return per_row.sum()
@@ -172,6 +179,9 @@ class NativeRows:
         )
         state = _BatchState(state.inverse_metric, int(steps[-1]) + 1, totals[-1], dual_total)
         return Iterates(Model(point[:-1], point[-1]), Model(average[:-1], average[-1]), dual, state)
+
+    def slopes(self, scores: np.ndarray) -> np.ndarray:
+        return self.smoothed_duals(unsmoothed(self), scores)[0]
 
     def loss_sums(self, scores: np.ndarray, error: float) -> tuple[Array, Array]:
         total, least, _ = self.terms.loss_sums(scores, float(error))

@@ -1,141 +1,207 @@
-"""Run the solver on the native backend, with a thread for each of several problems."""
+"""Run the solver on the native backend, with threads over the problems of a call."""
 
-import dataclasses
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
 
-from ssmd_jax.losses import Loss
 from ssmd_jax.svm import _inputs
-from ssmd_jax.svm._native._column_steps import column_descent
+from ssmd_jax.svm._native._batch import Batch, Stack
+from ssmd_jax.svm._native._data import NativeData
 from ssmd_jax.svm._native._matrix import NativeMatrix
-from ssmd_jax.svm._native._row_steps import coordinate_descent
-from ssmd_jax.svm._native._rows import NativeRows
+from ssmd_jax.svm._native._quick import Quick, group_size, is_worth_a_try
 from ssmd_jax.svm._native._workers import Workers
-from ssmd_jax.svm._problem import (
-    Array,
-    Corners,
-    Limits,
-    LinearProblem,
-    Matrix,
-    Method,
-    Model,
-    Request,
-    Task,
-)
-from ssmd_jax.svm._result import BackendName, Fit
+from ssmd_jax.svm._problem import Array, LinearProblem, Matrix, Model, Request, Task
+from ssmd_jax.svm._result import Fit, blank_fit
 from ssmd_jax.svm._solver import Chunk, Outcome, advance, solve, with_chunk
 
-_CHAIN = 8
-"""A path is cut into chains of this many penalties, each started from the one before it."""
-
-_SMALL = 2**15
-"""A sparse matrix up to this size is made dense, so that both forms of it give the same model."""
-
-_PHASES = (
-    functools.partial(column_descent, if_few=True),
-    coordinate_descent,
-    functools.partial(column_descent, if_few=False),
-)
+_CHAIN = 8  # A path is cut into chains of so many penalties, each started from the one before it.
+_SMALL = 2**15  # A smaller sparse matrix is made dense, so that both forms give the same model.
+_COLUMN_COST = 8  # of the vectors of a fit, in entries for each column
+_WORTH_DROPPING = 0.9  # Empty columns are dropped if that leaves under this share of all.
+_USEFUL_GAP = 0.5  # A first try that ends above this share of its objective is discarded.
 
 
-class NativeData:
-    """A matrix that has been read once, and from which each problem takes its rows."""
-
-    def __init__(self, X: Matrix, workers: Workers) -> None:
-        self.matrix = NativeMatrix(X, workers)
-        self.squared_norms, repeats = self.matrix.measure()
-        if repeats:
-            self.matrix = NativeMatrix(_inputs.without_repeats(X), workers)
-            self.squared_norms, _ = self.matrix.measure()
-        if not np.isfinite(self.squared_norms.sum()):
-            _inputs.check_finite(X)
-
-    def rows(self, task: Task, loss: Loss, method: Method) -> tuple[NativeRows, np.ndarray | slice]:
-        """The rows of positive weight, and their positions."""
-        matrix, present = self.matrix, slice(None)
-        if task.weights is None:
-            weights = np.full(matrix.count, 1 / matrix.count)
-        else:
-            weights = np.asarray(task.weights, float)
-            weights = weights / weights.max()  # The sum cannot overflow.
-            weights /= weights.sum()
-            if not weights.all():
-                present = np.flatnonzero(weights)  # type: ignore[assignment]
-                matrix, weights = matrix.select(present), weights[present]  # type: ignore[arg-type]
-        targets = np.asarray(task.targets)[present]
-        targets = 2.0 * (targets > 0) - 1 if loss.classifies else np.array(targets, float)
-        norms = self.squared_norms[present]
-        rows = NativeRows(
-            matrix,
-            norms,
-            targets=targets,
-            weights=weights,
-            loss=loss,
-            method=method,
-            phases=_PHASES,
-        )
-        return rows, present
-
-
-def in_float64(task: Task) -> Task:
-    l2, corners = task.penalty
+def _needed_columns(X: Matrix, every: Task, workers: Workers) -> np.ndarray | None:
+    """Those of a sparse matrix whose weight can be other than zero. None stands for all."""
+    corners, width = every.penalty.corners, X.shape[1]
+    if isinstance(X, np.ndarray) or (corners is None and _COLUMN_COST * width < X.nnz):
+        return None
+    needed = NativeMatrix(X, workers).column_uses([(0, X.shape[0])])[0] > 0
+    needed[0] = True
     if corners is not None:
-        corners = Corners(*(np.asarray(part, float)[()] for part in corners))
-    start = task.start and Model(np.array(task.start.coef, float), np.float64(task.start.intercept))
-    dual = None if task.dual is None else np.asarray(task.dual, float)
-    penalty = task.penalty._replace(l2=np.float64(l2), corners=corners)
-    return task._replace(penalty=penalty, start=start, dual=dual)
+        needed |= ~((corners.lower <= 0).all(0) & (corners.upper >= 0).all(0))
+    if every.start is not None:
+        needed |= every.start.coef.any(0)
+    return np.flatnonzero(needed) if np.count_nonzero(needed) < _WORTH_DROPPING * width else None
 
 
-def _chains(tasks: Sequence[Task]) -> list[list[int]]:
-    """The tasks that differ in their penalty alone, from the strongest penalty down."""
-    paths: dict[tuple[int, ...], list[int]] = {}
-    for index, task in enumerate(tasks):
-        paths.setdefault((id(task.targets), id(task.weights), id(task.start)), []).append(index)
-    chains = []
-    for path in paths.values():
-        path.sort(
-            key=lambda i: (float(tasks[i].penalty.l1), float(tasks[i].penalty.l2)), reverse=True
+def _with_columns(X: Matrix, columns: np.ndarray) -> Matrix:
+    """A CSR matrix without the other columns, which are empty."""
+    slots = np.empty(X.shape[1], X.indices.dtype)
+    slots[columns] = np.arange(len(columns))
+    entries = X.data[: X.nnz], slots[X.indices[: X.nnz]], X.indptr
+    return type(X)(entries, shape=(X.shape[0], len(columns)))
+
+
+class _Part:
+    """Some consecutive matrices of a call, and all the problems on them."""
+
+    def __init__(
+        self,
+        X: Matrix,
+        problems: np.ndarray,
+        batch: Batch,
+        request: Request,
+        out: Fit,
+        workers: Workers,
+    ) -> None:
+        self._problems, self._batch, self._request = problems, batch, request
+        self._out, self._workers, count = out, workers, X.shape[0] // len(problems)
+        self._columns = _needed_columns(X, batch.distinct(), workers)
+        X = X if self._columns is None else _with_columns(X, self._columns)
+        X = X.toarray() if not isinstance(X, np.ndarray) and count * X.shape[1] <= _SMALL else X
+        self._data = NativeData(X, workers, count)
+        self._tried = False
+
+    def solve(self) -> None:
+        unfinished = self._first_try()
+        chains = [
+            (int(matrix), chain)
+            for matrix in np.flatnonzero(unfinished.any(1))
+            for chain in self._chains(self._problems[matrix, unfinished[matrix]])
+        ]
+        self._workers.map(lambda job: self._solve_chain(*job), chains)
+
+    def _store(self, problems: Array, fit: Fit, rows: np.ndarray | slice) -> None:
+        """Write the fit of one problem, or of an array of them, that was made on these `rows`."""
+        out = self._out
+        if self._columns is None:
+            out.coef[problems] = fit.coef
+        else:
+            out.coef[problems] = (0 * fit.intercept).reshape(*np.shape(problems), 1)  # NaN stays.
+            out.coef[np.expand_dims(problems, -1), self._columns] = fit.coef
+        dual = np.zeros((*np.shape(problems), self._data.count), out.dual.dtype)
+        dual[..., rows] = fit.dual
+        out.dual[problems] = dual
+        for name in ("intercept", "objective", "dual_gap", "converged", "num_epochs"):
+            getattr(out, name)[problems] = np.squeeze(getattr(fit, name))
+
+    def _rows_in_use(self, every: Task) -> np.ndarray | None:
+        """Those to which some problem gives weight, unless that is all. The rest change nothing."""
+        data = self._data
+        if every.weights is None or data.matrices > 1 or not data.finite.all():
+            return None
+        used = every.weights.any(0) | ~np.isfinite(every.targets).all(0)
+        return np.flatnonzero(used) if used.any() and not used.all() else None
+
+    def _first_try(self) -> np.ndarray:
+        """Store the fits of the quick solver, and say which problems it leaves unfinished."""
+        (matrices, each), data, every = self._problems.shape, self._data, self._batch.distinct()
+        method, report, used = self._request.method, self._request.report, self._rows_in_use(every)
+        matrix = data.own_rows(0) if used is None else data.matrix.select(used)
+        if not is_worth_a_try(matrix, every, method, problems=each, in_all=self._batch.size):
+            return np.ones((matrices, each), bool)
+        data = data if used is None else NativeData(matrix.X[used], self._workers)
+        quick = Quick(data, method, problems=each, corners=every.penalty.corners is not None)
+
+        def fit_group(problems: np.ndarray) -> np.ndarray:
+            fit, unfinished = quick.fit(self._batch.take(problems, self._columns, used))
+            self._store(problems, fit, slice(None) if used is None else used)
+            if report is not None:
+                gaps = fit.dual_gap / np.where(fit.objective > 0, fit.objective, 1)
+                report(fit.num_epochs.max(), gaps.max())
+            return unfinished
+
+        self._tried, groups = True, 1 if matrices > 1 else -(-each // quick.group_size)
+        found = self._workers.map(fit_group, np.array_split(self._problems.ravel(), groups))
+        return np.concatenate(found).reshape(matrices, each)
+
+    def _chains(self, problems: np.ndarray) -> list[list[int]]:
+        """The problems that differ in their penalty alone, from the strongest penalty down."""
+        paths: dict[tuple[int, ...], list[int]] = {}
+        for problem in map(int, problems):
+            paths.setdefault(self._batch.path_of(problem), []).append(problem)
+
+        def strengths(problem: int) -> tuple[float, float]:
+            penalty = self._batch.take(problem, self._columns).task.penalty
+            return penalty.l1, penalty.l2
+
+        ordered = (
+            sorted(path, key=strengths, reverse=True) if path[1:] else path
+            for path in paths.values()
         )
-        chains += [path[first : first + _CHAIN] for first in range(0, len(path), _CHAIN)]
-    return chains
+        return [path[at : at + _CHAIN] for path in ordered for at in range(0, len(path), _CHAIN)]
 
+    def _stored_start(self, problem: int, present: Array) -> tuple[Model, np.ndarray]:
+        out = self._out
+        coef = out.coef[problem, slice(None) if self._columns is None else self._columns]
+        model = Model(np.array(coef, float), np.float64(out.intercept[problem]))
+        return model, np.array(out.dual[problem, present], float)
 
-def run(X: Matrix, tasks: Sequence[Task], request: Request) -> Fit:
-    """Solve each task. The result holds NumPy arrays, with the tasks on axis 0."""
-    loss, limits, method, report, _ = request
-    limits = Limits(np.float64(limits.tol), int(limits.max_epochs), int(limits.seed))
-    fits: dict[int, Fit] = {}
-    if not isinstance(X, np.ndarray) and X.shape[0] * X.shape[1] <= _SMALL:
-        X = X.toarray()
-
-    def solve_chain(chain: list[int]) -> None:
-        rows, present = data.rows(tasks[chain[0]], loss, method)
-        before: Fit | None = None
-        for index in chain:
-            task = in_float64(tasks[index])
+    def _solve_chain(self, matrix: int, chain: list[int]) -> None:
+        """The full solver, from the fit before in the chain or else from the first try."""
+        out, method, report = self._out, self._request.method, self._request.report
+        task, loss, _ = self._batch.take(chain[0], self._columns)
+        rows, present = self._data.rows(task, loss, method, matrix)
+        for before, problem in zip([None, *chain], chain, strict=False):
+            task, _, limits = self._batch.take(problem, self._columns)
             start, dual = task.start, None if task.dual is None else task.dual[present]
-            if before is not None and not method.plain:
-                start = Model(np.array(before.coef, float), np.float64(before.intercept))
-                dual = np.asarray(before.dual, float)
-            before = solve(rows, LinearProblem(task.penalty, limits, method, report), start, dual)
-            whole: Array = np.zeros(X.shape[0], before.dual.dtype)
-            whole[present] = before.dual
-            fits[index] = dataclasses.replace(before, dual=whole, _backend=BackendName("native"))
+            useful = self._tried and out.dual_gap[problem] < _USEFUL_GAP * out.objective[problem]
+            spent = 0
+            if before is not None and not method.plain and np.isfinite(out.objective[before]):
+                start, dual = self._stored_start(before, present)
+            elif useful and not method.grade:
+                (start, dual), spent = (
+                    self._stored_start(problem, present),
+                    int(out.num_epochs[problem]),
+                )
+            limits = limits._replace(
+                max_epochs=int(limits.max_epochs) - spent, seed=int(limits.seed)
+            )
+            fit = solve(rows, LinearProblem(task.penalty, limits, method, report), start, dual)
+            self._store(problem, replace(fit, num_epochs=fit.num_epochs + spent), present)
 
-    with Workers() as workers, np.errstate(all="ignore"):
-        data = NativeData(X, workers)
-        workers.map(solve_chain, _chains(tasks))
-    return jax.tree.map(lambda *each: np.stack(each), *map(fits.get, range(len(tasks))))
+
+def run(
+    X: Matrix | Stack,
+    tasks: Sequence[Task],
+    request: Request,
+    *,
+    out: Fit | None = None,
+    interrupted: Callable[[], bool] = bool,
+) -> Fit:
+    """Solve each task. The result holds NumPy arrays, with the problems of the `Batch` on axis 0.
+
+    Args:
+        out: Arrays to write the result to.
+        interrupted: Says whether to stop, on a thread that Python does not tell of Ctrl-C.
+    """
+    X = X if isinstance(X, Stack) else Stack(X, ())
+    batch = Batch(X, tasks, request)
+    (count, width), each = (
+        (X.rows.shape[0] // batch.matrices, X.rows.shape[1]),
+        batch.by_matrix.shape[1],
+    )
+    if out is None:
+        out = blank_fit(np.empty, (batch.size,), (count, width), request.method.float32)
+    # Small matrices go together, until their problems fill a group.
+    step = max(1, group_size(X.rows.size // batch.matrices, count + width) // each)
+
+    def solve_part(first: int) -> None:
+        rows = X.rows if step >= batch.matrices else X.rows[first * count : (first + step) * count]
+        _Part(rows, batch.by_matrix[first : first + step], batch, request, out, workers).solve()
+
+    with Workers(interrupted) as workers, np.errstate(all="ignore"):
+        workers.map(solve_part, range(0, batch.matrices, step))
+    return out
 
 
 def take_chunk(chunk: Chunk) -> list[Outcome]:
     """Take each problem of a stream through a chunk."""
     shared, owns = chunk.before(chunk.X.shape[1])
-    penalty, method = in_float64(chunk.task(0)).penalty, chunk.method
+    penalty, method = jax.tree.map(np.float64, chunk.task(0).penalty), chunk.method
     with Workers() as workers, np.errstate(all="ignore"):
         data = NativeData(chunk.X, workers)
         first = data.rows(chunk.task(0), chunk.loss, method)[0]

@@ -2,69 +2,60 @@
 
 import contextlib
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
+
+from ssmd_jax.svm._native._blas import SERIAL_BLAS
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
-def thread_count() -> int:
-    """The CPUs that this process may use, or OMP_NUM_THREADS if that is fewer."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    available = len(affinity(0)) if affinity else os.cpu_count() or 1
-    wanted = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return min(available, int(wanted)) if wanted.isdecimal() and int(wanted) > 0 else available
+def _quota_in(folder: Path) -> float:
+    """The CPUs' worth of time that one cgroup allows, in version 2 of its files or in version 1."""
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):  # No limit is written as "max", or as −1.
+            quota, period = map(
+                int, " ".join((folder / name).read_text() for name in names).split()
+            )
+            return quota / period if quota > 0 else math.inf
+    return math.inf
 
 
 @functools.cache
-def _blas() -> Any:
-    try:
-        import threadpoolctl
-    except ImportError:
-        return None
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+def cpu_quota(root: Path = Path("/")) -> float:
+    """The tightest quota of this process's cgroups and of those above them."""
+    quotas, mounted = [math.inf], root / "sys/fs/cgroup"
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                quotas += [_quota_in(mounted / controllers / p) for p in (own, *own.parents)]
+    return min(quotas)
 
 
-class _SerialBlas:
-    """Keeps BLAS on one thread while any fit uses it, if threadpoolctl is there to do so.
-
-    Its own threads would spin on the CPUs that ours need, and its rounding depends on their number.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._restore = threading.Lock(), 0, lambda: None
-
-    @contextlib.contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users and _blas() is not None:
-                self._restore = _blas().limit(limits=1).restore_original_limits
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._restore()
-
-
-_SERIAL_BLAS = _SerialBlas()
-if hasattr(os, "register_at_fork"):  # Another thread may hold its lock.
-    os.register_at_fork(after_in_child=_SERIAL_BLAS.__init__)  # type: ignore[misc]
+def thread_count() -> int:
+    """The CPUs that this process may use, by its affinity, its cgroup and OMP_NUM_THREADS."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    available = math.ceil(min(len(affinity(0)) if affinity else os.cpu_count() or 1, cpu_quota()))
+    wanted = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return min(available, int(wanted)) if wanted.isdecimal() and int(wanted) > 0 else available
 
 
 class Workers(contextlib.ExitStack):
     """Runs jobs side by side, and stops them all when one fails or the user interrupts."""
 
-    def __init__(self) -> None:
+    def __init__(self, interrupted: Callable[[], bool] = bool) -> None:
         super().__init__()
+        self._interrupted = interrupted
         self._threads = thread_count()
         self._pool: ThreadPoolExecutor | None = None
         self._lock = threading.Lock()
@@ -72,6 +63,8 @@ class Workers(contextlib.ExitStack):
 
     def poll(self) -> None:
         """Long loops call this now and then."""
+        if self._interrupted():
+            raise KeyboardInterrupt
         if self._stopped:
             raise CancelledError
 
@@ -79,7 +72,7 @@ class Workers(contextlib.ExitStack):
         """Call it before BLAS or LAPACK."""
         with self._lock:
             if not self._holds_blas:
-                self.enter_context(_SERIAL_BLAS.held())
+                self.enter_context(SERIAL_BLAS.held())
                 self._holds_blas = True
 
     def map(self, function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:

@@ -1,6 +1,7 @@
 """The best of a fit so far, where it begins, and when it is over."""
 
 from ssmd_jax._core.value import Number
+from ssmd_jax.losses import Piecewise
 from ssmd_jax.svm._problem import Array, LinearProblem, Model
 from ssmd_jax.svm._solver._certificate import (
     FLOAT32_UNIT,
@@ -9,23 +10,23 @@ from ssmd_jax.svm._solver._certificate import (
     penalty_value,
     returnable,
 )
-from ssmd_jax.svm._solver._rows import Best, Rows, Smoothing
+from ssmd_jax.svm._solver._rows import Best, ProofRows
 
 
-def goal(rows: Rows, problem: LinearProblem) -> Number:
+def goal(rows: ProofRows, problem: LinearProblem) -> Number:
     """The relative gap to reach. Rounding the objective up to a float32 uses a little of `tol`."""
     tol = problem.limits.tol * (1 - 4 * FLOAT32_UNIT)
     return rows.xp.maximum(tol - 2 * FLOAT32_UNIT, tol / 2) if problem.method.float32 else tol
 
 
-def is_open(rows: Rows, problem: LinearProblem, best: Best) -> Number:
+def is_open(rows: ProofRows, problem: LinearProblem, best: Best) -> Number:
     """Whether the fit has yet to meet its tolerance, and may go on. False for NaN."""
     unmet = best.gap > goal(rows, problem) * best.upper
     return unmet & (best.epochs < problem.limits.max_epochs)
 
 
 def judge(
-    rows: Rows, problem: LinearProblem, reach: Array, best: Best, model: Model, dual: Array
+    rows: ProofRows, problem: LinearProblem, reach: Array, best: Best, model: Model, dual: Array
 ) -> tuple[Best, Certificate]:
     """Certify a model and a dual point, and keep each if it is the best so far."""
     proof = certify(rows, problem, reach, model, dual)
@@ -40,26 +41,29 @@ def judge(
     return Best(model, upper, dual, lower, best.epochs), proof
 
 
-def unsmoothed(rows: Rows) -> Smoothing:
-    """One so sharp that the smoothed β is minus the slope."""
-    return Smoothing(rows.xp.zeros(rows.count), 1e100)
-
-
-def slopes(rows: Rows, scores: Array) -> Array:
-    """Minus the slope of each row's loss."""
-    return rows.smoothed_duals(unsmoothed(rows), scores)[0]
-
-
-def loss_scale(rows: Rows, scores: Array) -> tuple[Number, Number]:
+def loss_scale(rows: ProofRows, scores: Array) -> tuple[Number, Number]:
     """The mean size of the slopes, and the mean loss.
 
     The square of the first over the second is the curvature that the loss shows over the distance
     to its minimum. It is 1 for the hinge at w = 0, and sets the units of every step.
     """
-    return rows.line_sums(unsmoothed(rows), scores, None, 0.0)[2], rows.loss_sums(scores, 0.0)[0]
+    return rows.sum(rows.weights * rows.xp.abs(rows.slopes(scores))), rows.loss_sums(scores, 0.0)[0]
 
 
-def begin(rows: Rows, problem: LinearProblem, reach: Array) -> tuple[Best, Number]:
+def _is_valid(rows: ProofRows, problem: LinearProblem) -> Number:
+    """The checks of `_inputs` once more, for the numbers that were traced there."""
+    xp, loss, limits, penalty = rows.xp, rows.loss, problem.limits, problem.penalty
+    valid = (penalty.l2 >= 0) & (penalty.l1 >= 0) & (penalty.l2 + penalty.l1 > 0)
+    valid &= xp.isfinite(penalty.l2 + penalty.l1 + limits.tol)
+    valid &= (limits.tol >= 0) & (limits.max_epochs >= 1)
+    if isinstance(loss, Piecewise) and not loss.classifies:
+        valid &= (loss.lower < 0) & (loss.upper > 0) & (loss.epsilon >= 0) & (loss.epsilon < xp.inf)
+    if penalty.corners is not None:
+        valid &= rows.reduce(xp.all, penalty.corners.lower <= penalty.corners.upper)
+    return valid
+
+
+def begin(rows: ProofRows, problem: LinearProblem, reach: Array) -> tuple[Best, Number]:
     """The smallest weights with a fitting intercept, and the curvature of the loss there.
 
     The objective is NaN if the input is not valid. β = 0 proves that the optimum is not negative.
@@ -71,19 +75,16 @@ def begin(rows: Rows, problem: LinearProblem, reach: Array) -> tuple[Best, Numbe
         least, greatest = rows.extremes(rows.targets)
         intercept = least / 2 + greatest / 2
         if not rows.loss.classifies:
-            lossless = rows.loss_sums(xp.full(rows.count, intercept), 0.0)[0] == 0
+            lossless = rows.loss_sums(xp.zeros(rows.count) + intercept, 0.0)[0] == 0
             intercept = rows.choose(lossless, intercept, rows.sum(rows.weights * rows.targets))
     model = returnable(rows, problem, Model(xp.zeros(rows.width), intercept))
-    scores = xp.full(rows.count, model.intercept)
+    scores = xp.zeros(rows.count) + model.intercept
     slope, loss = loss_scale(rows, scores)
     curvature = rows.choose(slope * loss > 0, slope * (slope / loss), xp.ones_like(loss))
     upper = loss
     if penalty.corners is not None:  # The bounds may exclude w = 0.
         loss = rows.loss_sums(scores, 1.001 * rows.dot(xp.abs(model.coef), reach))[0]
         upper = loss + penalty_value(rows, penalty, model.coef)
-    valid = (penalty.l2 >= 0) & (penalty.l1 >= 0) & (penalty.l2 + penalty.l1 > 0)
-    valid &= xp.isfinite(reach.max() + upper + penalty.l2 + penalty.l1)
-    if penalty.corners is not None:
-        valid &= xp.all(penalty.corners.lower <= penalty.corners.upper)
+    valid = _is_valid(rows, problem) & xp.isfinite(rows.reduce(xp.max, reach) + upper)
     upper = rows.choose(valid, upper * (1 + 2.0**-51 * (rows.depths.terms + 64)), upper * xp.nan)
     return Best(model, upper, xp.zeros(rows.count), xp.zeros_like(upper), 0), curvature

@@ -9,13 +9,12 @@ moved apart by a bound on their rounding errors: a sum whose terms each go throu
 additions is off by at most k·u·Σ|terms|, in any order.
 """
 
-import math
 from typing import NamedTuple
 
 from ssmd_jax import losses
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, Corners, LinearProblem, Model, Regularizer
-from ssmd_jax.svm._solver._rows import Rows
+from ssmd_jax.svm._solver._rows import ProofRows
 
 _UNIT = 2.0**-53 * 1.01  # u, with room for the terms of second order
 FLOAT32_UNIT = 2.0**-24 * 1.001
@@ -32,13 +31,15 @@ class Certificate(NamedTuple):
     loss_gap: Number  # the part of the gap that lies in the loss, and not in the penalty
 
 
-def penalty_value(rows: Rows, penalty: Regularizer, coef: Array) -> Number:
+def penalty_value(rows: ProofRows, penalty: Regularizer, coef: Array) -> Number:
     """R(w), for a w inside its bounds."""
     ridge = penalty.l2 / 2 * rows.dot(coef, coef)
-    return ridge if penalty.corners is None else ridge + penalty.l1 * rows.xp.abs(coef).sum()
+    if penalty.corners is None:
+        return ridge
+    return ridge + penalty.l1 * rows.reduce(rows.xp.sum, rows.xp.abs(coef))
 
 
-def returnable(rows: Rows, problem: LinearProblem, model: Model) -> Model:
+def returnable(rows: ProofRows, problem: LinearProblem, model: Model) -> Model:
     """The model inside its bounds, and in the precision in which the user will get it."""
     xp, corners = rows.xp, problem.penalty.corners
     coef = model.coef if corners is None else corners.clip(xp, model.coef)
@@ -58,20 +59,20 @@ def _tube(loss: losses.Loss) -> Number:
 
 
 def _upper_bound(
-    rows: Rows, problem: LinearProblem, reach: Array, model: Model, scores: Array
+    rows: ProofRows, problem: LinearProblem, reach: Array, model: Model, scores: Array
 ) -> tuple[Model, Number, Number]:
     """The model or a better multiple of it, its objective, and the error allowed for in a score."""
     xp, depths, penalty = rows.xp, rows.depths, problem.penalty
     magnitudes = xp.abs(model.coef)
     size = rows.dot(magnitudes, reach)  # at least Σ|x_j·w_j|, for every row
-    if depths.row_norm < math.inf:
+    if depths.row_norm is not None:
         size = xp.minimum(
             size, depths.row_norm * (xp.sqrt(rows.dot(magnitudes, magnitudes)) + 1e-150)
         )
     size += (size > 0) * xp.abs(model.intercept)  # With w = 0 the scores are exact.
     error = _UNIT * ((depths.score + 8) * size + 8 * _tube(rows.loss))
     if depths.flushed:
-        error += depths.flushed * magnitudes.sum()
+        error += depths.flushed * rows.reduce(xp.sum, magnitudes)
     loss, least_margin = rows.loss_sums(scores, error)
     upper = penalty_value(rows, penalty, model.coef) + loss
 
@@ -87,8 +88,8 @@ def _upper_bound(
 
         def stretched() -> tuple[Model, Number]:
             larger = Model(model.coef / least_margin, model.intercept / least_margin)
-            inside = penalty.corners is None or xp.all(
-                penalty.corners.clip(xp, larger.coef) == larger.coef
+            inside = penalty.corners is None or rows.reduce(
+                xp.all, penalty.corners.clip(xp, larger.coef) == larger.coef
             )
             larger = returnable(rows, problem, larger)
             value = penalty_value(rows, penalty, larger.coef)
@@ -98,7 +99,7 @@ def _upper_bound(
     return model, upper * (1 + _UNIT * (2 * depths.terms + rows.width + 16)), error
 
 
-def _conjugate(rows: Rows, l2: Number, corners: Corners, pull: Array, error: Array) -> Number:
+def _conjugate(rows: ProofRows, l2: Number, corners: Corners, pull: Array, error: Array) -> Number:
     """The most that R*(v) is within `error` of `pull`. It is convex, so the ends suffice."""
     xp = rows.xp
 
@@ -110,11 +111,11 @@ def _conjugate(rows: Rows, l2: Number, corners: Corners, pull: Array, error: Arr
         value += _UNIT * (rows.width + 8) * xp.abs(coef) * (xp.abs(slope) + l2 * xp.abs(coef))
         return xp.where(xp.abs(coef) < xp.inf, value, xp.inf)
 
-    return xp.maximum(at(pull + error), at(pull - error)).sum()
+    return rows.reduce(xp.sum, xp.maximum(at(pull + error), at(pull - error)))
 
 
 def _lower_bound(
-    rows: Rows, problem: LinearProblem, reach: Array, coef: Array, dual: Array, pull: Array
+    rows: ProofRows, problem: LinearProblem, reach: Array, coef: Array, dual: Array, pull: Array
 ) -> tuple[Number, Number, Number, Number]:
     """D at a multiple of β, that multiple, Σ c·dual_value(β), and the effect of the error in v."""
     xp, depths, (l2, corners) = rows.xp, rows.depths, problem.penalty
@@ -134,7 +135,7 @@ def _lower_bound(
     # With little or no L2, R* is large or infinite unless |v| ≤ l1 wherever no bound holds w back.
     rising = xp.where(coef < corners.upper, pull + error, 0)
     falling = xp.where(coef > corners.lower, error - pull, 0)
-    scale = corners.l1 / xp.maximum(rising, falling).max() * (1 - 16 * _UNIT)
+    scale = corners.l1 / rows.reduce(xp.max, xp.maximum(rising, falling)) * (1 - 16 * _UNIT)
     scale = xp.where((scale >= 0) & (scale < 1), scale, 1.0)
 
     def bound(scale: Number, value: Number, magnitude: Number) -> Number:
@@ -151,7 +152,7 @@ def _lower_bound(
 
 
 def certify(
-    rows: Rows, problem: LinearProblem, reach: Array, model: Model, dual: Array
+    rows: ProofRows, problem: LinearProblem, reach: Array, model: Model, dual: Array
 ) -> Certificate:
     """Bound P(model) from above and min P from below, in one pass over the rows.
 

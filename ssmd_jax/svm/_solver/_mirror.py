@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, Regularizer
-from ssmd_jax.svm._solver._rows import FittedMirror, Rows
+from ssmd_jax.svm._solver._rows import FittedMirror, ProofRows, Rows
 
 _SAMPLE = 4096
 
@@ -20,7 +20,7 @@ class Moments(NamedTuple):
     spread: Array  # the second moments about it: a matrix, or its diagonal
 
 
-def column_reach(rows: Rows) -> Array:
+def column_reach(rows: ProofRows) -> Array:
     """The Euclidean norm of each column, with room for squares that underflow."""
     return rows.xp.sqrt(rows.column_sums()[1]) + 1e-150
 

@@ -1,13 +1,13 @@
-"""The order of the phases, and the answer that comes of them."""
+"""The order of the phases."""
 
-import numpy as np
+import functools
 
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, LinearProblem, Model
 from ssmd_jax.svm._result import Fit
+from ssmd_jax.svm._solver._answer import Opening, answer
 from ssmd_jax.svm._solver._batches import first_stepsize, plain_ssmd, restarted_ssmd
-from ssmd_jax.svm._solver._best import begin, is_open, judge, slopes
-from ssmd_jax.svm._solver._certificate import FLOAT32_UNIT, certify
+from ssmd_jax.svm._solver._best import is_open
 from ssmd_jax.svm._solver._mirror import column_reach, effective_ridge, fitted_mirror, measure
 from ssmd_jax.svm._solver._newton import newton_finish
 from ssmd_jax.svm._solver._rows import FULL_UP_TO, Best, Rows
@@ -43,18 +43,12 @@ def _batches_and_newton(
     return rows.when(is_open(rows, problem, staged), finish, staged)
 
 
-def _minimise(rows: Rows, problem: LinearProblem, start: Model | None, dual: Array | None) -> Best:
-    reach = rows.quick_reach() if start is None and not problem.method.plain else column_reach(rows)
-    cold, curvature = begin(rows, problem, reach)
-    best = cold
-    if start is not None:
-        dual = slopes(rows, rows.products(start, None)[0]) if dual is None else dual
-        best = judge(rows, problem, reach, cold, start, dual)[0]
+def _all_phases(rows: Rows, problem: LinearProblem, opening: Opening) -> Best:
+    reach, best, curvature, warm, start = opening
     if problem.method.plain:
         origin = Model(rows.xp.zeros(rows.width), rows.xp.zeros(()))
         return plain_ssmd(rows, problem, reach, best, origin if start is None else start)
 
-    warm = best.upper < cold.upper
     # A backend's own phases start from a dual point, so only Newton's method gains from a model.
     if rows.phases and not (warm and problem.method.finish and rows.width <= FULL_UP_TO):
         for phase in rows.phases:
@@ -66,57 +60,6 @@ def _minimise(rows: Rows, problem: LinearProblem, start: Model | None, dual: Arr
     )
 
 
-def _grade(rows: Rows, problem: LinearProblem, model: Model, dual: Array | None) -> Best:
-    """The bounds of a given model, with a given dual point or else the one that a fit finds."""
-    xp, reach, corners = rows.xp, column_reach(rows), problem.penalty.corners
-    if dual is None:
-        solving = problem._replace(method=problem.method._replace(grade=False, float32=False))
-        best = _minimise(rows, solving, model, None)
-    else:
-        best = begin(rows, problem, reach)[0]
-    proof = certify(rows, problem, reach, model, best.dual if dual is None else dual)
-    upper = proof.upper + 0 * best.upper
-    if corners is not None:
-        inside = corners.clip(xp, model.coef)
-        # Equal bounds may have no float32 between them.
-        rounded = (corners.lower == corners.upper) & (model.coef == rows.in_float32(inside))
-        upper += xp.where(xp.all((model.coef == inside) | rounded), 0, xp.inf)
-    return Best(model, upper, proof.dual, xp.fmax(proof.lower, best.lower), best.epochs)
-
-
-def _rounded_up(rows: Rows, problem: LinearProblem, number: Number) -> Number:
-    if not problem.method.float32:
-        return number * (1 + 2.0**-51)
-    smallest = (number > 0) * float(np.finfo(np.float32).tiny)
-    return rows.in_float32(rows.xp.maximum(number * (1 + FLOAT32_UNIT), smallest))
-
-
 def solve(rows: Rows, problem: LinearProblem, start: Model | None, dual: Array | None) -> Fit:
-    """One fit. If its input is not valid, its model and its objective are NaN.
-
-    Args:
-        dual: A dual point to go with `start`, as `Fit.dual` gives it.
-    """
-    xp, method = rows.xp, problem.method
-    sign = rows.targets if rows.loss.classifies else 1.0
-    dual = None if dual is None else sign * dual
-    if start is not None and not method.fit_intercept:
-        start = Model(start.coef, xp.zeros_like(start.intercept))
-    if method.grade and start is not None:
-        best = _grade(rows, problem, start, dual)
-    else:
-        best = _minimise(rows, problem, start, dual)
-
-    objective = _rounded_up(rows, problem, best.upper)
-    gap = _rounded_up(rows, problem, xp.maximum(objective - best.lower, 0))
-    spoiled = rows.choose(xp.isnan(objective), objective, xp.zeros_like(objective))
-    dtype = np.float32 if method.float32 else np.float64
-    return Fit(
-        coef=xp.asarray(best.model.coef + spoiled, dtype),
-        intercept=xp.asarray(best.model.intercept + spoiled, dtype),
-        objective=xp.asarray(objective, dtype),
-        dual_gap=xp.asarray(gap, dtype),
-        converged=xp.asarray(gap <= problem.limits.tol * objective),
-        num_epochs=xp.asarray(best.epochs, np.int32),
-        dual=xp.asarray(sign * best.dual + 0.0, dtype),
-    )
+    """One fit, by every phase that it needs. The arguments are those of `answer`."""
+    return answer(rows, problem, start, dual, functools.partial(_all_phases, rows))

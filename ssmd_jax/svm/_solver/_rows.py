@@ -76,7 +76,7 @@ class Depths(NamedTuple):
     score: Number  # in <x, w>
     pull: Number  # in Σ mix_i·x_i
     terms: Number  # in a sum of one number for each row
-    row_norm: float  # no row is longer. It is infinite where that is not known
+    row_norm: Number | None  # no row is longer. It is None where that is not known
     flushed: float  # an entry of x below this may be read as zero
 
 
@@ -111,11 +111,11 @@ class WeightedRows(Protocol):
         """
 
 
-class Rows(Protocol):
-    """The rows x of one problem, with their targets y, their weights c and their loss.
+class ProofRows(Protocol):
+    """The rows x, with their targets y, weights c and loss, as a certificate needs them.
 
-    Everything is float64. A row of weight zero counts nowhere. `WeightedRows` and sums are over
-    all devices.
+    Everything is float64. A row of weight zero counts nowhere, and sums are over all devices. They
+    may be the rows of many problems. A vector then has those on axis 0, and a number is a column.
     """
 
     xp: ModuleType  # numpy or jax.numpy
@@ -125,18 +125,9 @@ class Rows(Protocol):
     targets: Array
     weights: Array  # they sum to 1
     loss: Loss
-    batch: int  # the rows in a batch, on one device
-    batches: int  # in an epoch
-    run: int  # the batches between two updates of what touches every feature
     depths: Depths
-    phases: Sequence[Phase]  # the backend's own, which come before the others
 
     # Control flow, which is Python's on one backend and XLA's on the other.
-
-    def repeat(
-        self, going: Callable[[State], Number], step: Callable[[Number, State], State], state: State
-    ) -> State:
-        """Apply `step` while `going`. It gets the count of steps so far, which `vmap` shares."""
 
     def choose(self, condition: Number, chosen: State, otherwise: State) -> State:
         """One of two pytrees."""
@@ -149,6 +140,9 @@ class Rows(Protocol):
     def dot(self, left: Array, right: Array) -> Number:
         """Of two vectors with one number for each feature."""
 
+    def reduce(self, reduction: Callable[..., Array], per_feature: Array) -> Number:
+        """`xp.sum`, `xp.max` or `xp.all` of such a vector."""
+
     def sum(self, per_row: Array) -> Number: ...
 
     def extremes(self, per_row: Array) -> tuple[Number, Number]:
@@ -156,11 +150,6 @@ class Rows(Protocol):
 
     def in_float32(self, array: Array) -> Array:
         """Rounded to float32, and held as float64."""
-
-    def solve(self, matrix: Array, vector: Array) -> Array:
-        """The solution of a positive definite system. It is not finite if that fails."""
-
-    def eigh(self, matrix: Array) -> tuple[Array, Array]: ...
 
     # Passes over the matrix.
 
@@ -173,14 +162,10 @@ class Rows(Protocol):
     def quick_reach(self) -> Array:
         """For each column a bound on its norm, which may be loose if that saves a pass."""
 
-    def weighted(self, stiffness: Array) -> WeightedRows: ...
-
-    def start_batches(self, plan: BatchPlan, start: Model) -> Iterates: ...
-
-    def batch_epoch(self, plan: BatchPlan, iterates: Iterates, seed: Number) -> Iterates:
-        """Visit every row once, in batches whose order depends on the seed."""
-
     # Passes over the losses. β is the dual point, as in `losses`.
+
+    def slopes(self, scores: Array) -> Array:
+        """Minus the slope of each row's loss."""
 
     def loss_sums(self, scores: Array, error: Number) -> tuple[Number, Number]:
         """The most that Σ c·loss is if each score is off by `error`, and the least y·score."""
@@ -191,6 +176,32 @@ class Rows(Protocol):
     def feasible_dual(self, dual: Array, balance: bool) -> Array:
         """β clipped to its range. To balance, one sign is then scaled down until Σ c·β = 0."""
 
+
+class Rows(ProofRows, Protocol):
+    """The rows of one problem, with all that the phases need."""
+
+    batch: int  # the rows in a batch, on one device
+    batches: int  # in an epoch
+    run: int  # the batches between two updates of what touches every feature
+    phases: Sequence[Phase]  # the backend's own, which come before the others
+
+    def repeat(
+        self, going: Callable[[State], Number], step: Callable[[Number, State], State], state: State
+    ) -> State:
+        """Apply `step` while `going`. It gets the count of steps so far, which `vmap` shares."""
+
+    def solve(self, matrix: Array, vector: Array) -> Array:
+        """The solution of a positive definite system. It is not finite if that fails."""
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]: ...
+
+    def weighted(self, stiffness: Array) -> WeightedRows: ...
+
+    def start_batches(self, plan: BatchPlan, start: Model) -> Iterates: ...
+
+    def batch_epoch(self, plan: BatchPlan, iterates: Iterates, seed: Number) -> Iterates:
+        """Visit every row once, in batches whose order depends on the seed."""
+
     def smoothed_duals(self, smoothing: Smoothing, scores: Array) -> tuple[Array, Array]:
         """The smoothed β, and the stiffness: c times the rate at which β falls with the score."""
 
@@ -198,6 +209,11 @@ class Rows(Protocol):
         self, smoothing: Smoothing, scores: Array, rates: Array | None, length: Number
     ) -> tuple[Number, Number, Number]:
         """Σ c·β·rate, Σ stiffness·rate² and Σ c·|β·rate| at scores + length·rates. None is 1."""
+
+
+def unsmoothed(rows: ProofRows) -> Smoothing:
+    """One so sharp that the smoothed β is minus the slope."""
+    return Smoothing(rows.xp.zeros(rows.count), 1e100)
 
 
 def batching(

@@ -1,4 +1,3 @@
 """The XLA backend: the solver in plain JAX, for any device, mesh or loss."""
 
-from ssmd_jax.svm._xla._compiled import note_jax_use
 from ssmd_jax.svm._xla._run import run, take_chunk

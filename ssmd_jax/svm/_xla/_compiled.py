@@ -2,36 +2,23 @@
 
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Hashable, Iterator
 
 import jax
 import jax.numpy as jnp
 
+from ssmd_jax._core import forks
 from ssmd_jax._core.compiling import fast_compile_options
 from ssmd_jax._core.value import PyTree
 
 MOST_COMPILED = 24
 """The programs that are kept. Each holds memory maps, of which a process has only so many."""
 
-_jax_process: int | None = None
-
-
-def note_jax_use() -> None:
-    global _jax_process
-    _jax_process = _jax_process or os.getpid()
-
 
 @contextlib.contextmanager
 def precise() -> Iterator[None]:
     """The settings that the solver is written for, whatever the caller's are."""
-    note_jax_use()
-    if _jax_process != os.getpid():
-        raise RuntimeError(
-            "This process was forked from one that had used JAX, whose threads do not survive a "
-            'fork. Start workers with multiprocessing.get_context("spawn"), or use the native '
-            "backend."
-        )
+    forks.require_threads()
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
         yield
 

@@ -1,7 +1,7 @@
 """`Rows` in plain JAX. It needs x64, and is the reference that the kernels are tested against."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 
 import jax
@@ -21,6 +21,7 @@ from ssmd_jax.svm._solver import (
     Phase,
     Smoothing,
     column_reach,
+    unsmoothed,
 )
 from ssmd_jax.svm._xla import _epoch
 from ssmd_jax.svm._xla._control import Control, MeshAxes
@@ -124,12 +125,15 @@ class XlaRows(Control):
             score=self.matrix.score_depth,
             pull=self.matrix.pull_depth + devices,
             terms=shape.batch + self.batches + devices,
-            row_norm=math.inf,
+            row_norm=None,
             flushed=float(np.finfo(np.float32).tiny),
         )
 
     def dot(self, left: jax.Array, right: jax.Array) -> jax.Array:
         return (left * right).sum()
+
+    def reduce(self, reduction: Callable[..., Array], per_feature: Array) -> Array:
+        return reduction(per_feature)
 
     def sum(self, per_row: jax.Array) -> jax.Array:
         return self.total(per_row.sum())
@@ -176,6 +180,9 @@ class XlaRows(Control):
 
     def batch_epoch(self, plan: BatchPlan, iterates: Iterates, seed: Number) -> Iterates:
         return _epoch.batch_epoch(self, self.matrix, plan, iterates, seed)
+
+    def slopes(self, scores: jax.Array) -> jax.Array:
+        return self.smoothed_duals(unsmoothed(self), scores)[0]
 
     def loss_sums(self, scores: jax.Array, error: Number) -> tuple[jax.Array, jax.Array]:
         worst = jnp.maximum(*(self.loss.value(self.targets, scores + e) for e in (error, -error)))

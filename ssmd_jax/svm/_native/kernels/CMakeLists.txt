@@ -12,9 +12,14 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
 # Nothing here may reorder or drop floating-point operations beyond what the source asks for:
-# the certificate counts on IEEE rounding.
-if(NOT MSVC)
-  set(flags -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -fopenmp-simd
+# the certificate counts on IEEE rounding. These flags come after the user's own, and undo
+# -ffast-math and -Ofast. The linker needs them too, or it turns off subnormal numbers on import.
+if(MSVC)
+  set(flags /fp:precise)
+else()
+  set(exact -O3 -fno-fast-math -fno-unsafe-math-optimizations)
+  add_link_options(${exact})
+  set(flags ${exact} -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -fopenmp-simd
             -fno-trapping-math -fno-math-errno)
   if(SSMD_JAX_STRICT)
     list(APPEND flags -Werror)
@@ -27,8 +32,8 @@ endif()
 
 # The module stands beside the package, so that a checkout finds the one that was installed from it.
 nanobind_add_module(_ssmd_jax_kernels NOMINSIZE NB_SUPPRESS_WARNINGS
-                    module.cpp bind_passes.cpp bind_epochs.cpp
-                    passes.cpp coordinate.cpp columns.cpp batches.cpp)
+                    module.cpp bind_passes.cpp bind_epochs.cpp bind_many.cpp bind_callback.cpp
+                    passes.cpp coordinate.cpp columns.cpp batches.cpp rounds.cpp packing.cpp)
 target_compile_options(_ssmd_jax_kernels PRIVATE ${flags})
 
 # The innermost loops are compiled once for each instruction set, and chosen at run time.

@@ -1,5 +1,22 @@
 // The bindings of the passes over a matrix.
 #include "bindings.h"
+#include "packing.h"
+
+namespace {
+
+template <typename Value>
+using Parts = std::tuple<Array<Value>, Array<int32_t>, Array<int32_t>>;
+
+template <typename Value>
+Entries<Value> entries_of(const Parts<Value>& parts, Span span, int64_t count) {
+  const auto& [values, columns, starts] = parts;
+  const int64_t places = int64_t(values.size());
+  const Entries<Value> out = {values.data(), sized(columns, places), sized(starts, count + 1)};
+  require(0 <= out.starts[span.begin] && out.starts[span.end] <= places, "a place is out of range");
+  return out;
+}
+
+}  // namespace
 
 void bind_passes(nb::class_<HeldMatrix>& matrix) {
   using M = const HeldMatrix&;
@@ -55,6 +72,20 @@ void bind_passes(nb::class_<HeldMatrix>& matrix) {
                                uint32_t(values.size())};
         released(poll, [&](Pulse& pulse) { place_by_column(m, m.span(begin, end), out, pulse); });
       });
+  matrix.def("count_uses", [](M m, Index begin, Index end, Array<int32_t> uses, Poll poll) {
+    require(m.starts, "the rows are not sparse");
+    released(poll,
+             [&](Pulse& pulse) { count_uses(m, m.span(begin, end), sized(uses, m.width), pulse); });
+  });
+  matrix.def("pack", [](M m, Index begin, Index end, Positions slots, int32_t shared,
+                        Parts<float> kept, Parts<double> folded, Poll poll) {
+    require(m.starts, "the rows are not sparse");
+    const Span span = m.span(begin, end);
+    released(poll, [&](Pulse& pulse) {
+      pack(m, span, sized(slots, m.width), shared, entries_of(kept, span, m.count),
+           entries_of(folded, span, m.count), pulse);
+    });
+  });
   matrix.def("half_gram", [](M m, Index begin, Index end, In stiffness, Out out, Poll poll) {
     released(poll, [&](Pulse& pulse) {
       half_gram(m, m.span(begin, end), sized(stiffness, m.count), sized(out, m.width * m.width),

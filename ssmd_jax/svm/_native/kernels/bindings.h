@@ -78,5 +78,18 @@ auto released(const Poll& poll, Work work) {
   return work(pulse);
 }
 
+inline Loss loss_of(bool logistic, bool classifies, double lower, double upper, double epsilon,
+                    double gamma) {
+  return {logistic,
+          {lower, classifies ? -upper : lower},
+          {upper, classifies ? -lower : upper},
+          epsilon,
+          gamma};
+}
+
+const TermOps& term_ops();  // in the instruction set that is in use
+
+void bind_callback(nb::module_& module);
+void bind_many(nb::module_& module);
 void bind_passes(nb::class_<HeldMatrix>& matrix);
 void bind_epochs(nb::class_<HeldMatrix>& matrix);

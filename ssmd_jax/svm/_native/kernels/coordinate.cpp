@@ -12,25 +12,38 @@ constexpr int32_t kDealt = 16;  // Rows are dealt to the parts this many at a ti
 struct alignas(64) Visit {
   Row row;
   double target, weight, dual;
-  double curvature;  // how far the row's own score moves with its beta
+  double ease;  // 1 / (gamma + how far the row's own score moves with its beta)
   float score, norm;
 };
 
-// The beta after an implicit step, in which the score moves by `curvature` times its change.
-double stepped_dual(const Loss& loss, double y, double score, double dual, double curvature) {
-  if (!loss.logistic) {
-    const double ease = 1 / (curvature + loss.gamma);  // It need not wait for the score.
-    return clip_dual(loss, y, soft_threshold(y - score + curvature * dual, loss.epsilon) * ease);
-  }
-  // The steepest slope of the sigmoid on the way makes a step that never overshoots.
+// The steepest slope of the sigmoid on the way makes a step that never overshoots.
+double logistic_step(double y, double score, double dual, double ease) {
   const double from = y * dual, to = miss_probability(y * score);
   const double middle = clip(0.5, smaller(from, to), larger(from, to));
-  return y * (from + (to - from) / (1 + curvature * middle * (1 - middle)));
+  return y * (from + (to - from) * ease / (ease + middle * (1 - middle)));
+}
+
+// The beta after an implicit step.
+inline double stepped_dual(const Loss& loss, double y, double score, double dual, double ease) {
+  if (loss.logistic) return logistic_step(y, score, dual, ease);
+  const double free = dual + (y - score - loss.gamma * dual) * ease;
+  return clip_dual(loss, y, soft_threshold(free, loss.epsilon * ease));
 }
 
 // How far the score can move before beta would change, given that a step leaves beta as it is.
 double slack(const Loss& loss, double y, double score, double dual) {
   return loss.logistic ? 0 : std::fabs(std::fabs(y - score - loss.gamma * dual) - loss.epsilon);
+}
+
+// What a row adds to the duality gap. `stepped` is its beta after a step.
+inline double row_gap(const Loss& loss, double y, double score, double dual, double stepped) {
+  if (loss.logistic) {  // The logarithms would cost more than the step.
+    const double middle = y * (dual + stepped) / 2;
+    return (stepped - dual) * (stepped - dual) / (2 * middle * (1 - middle) + 1e-300);
+  }
+  const double excess = soft_threshold(y - score, loss.epsilon), best = best_dual(loss, y, excess);
+  return best * (excess - loss.gamma / 2 * best) - dual * (y - score - loss.gamma / 2 * dual) +
+         loss.epsilon * std::fabs(dual);
 }
 
 // The model that the steps move, and its running average.
@@ -44,6 +57,7 @@ class Iterate {
         sum_(state.sum),
         centre_(state.centre),
         mapped_(plan.map ? width_ : 0),
+        narrow_(sum_, sum_ + (plan.float32 ? width_ : 0)),
         coef_(plan.map ? mapped_.data() : sum_),
         intercept_(state.intercept),
         balance_(balance),
@@ -51,12 +65,17 @@ class Iterate {
     map_all();
   }
 
-  double score(const Row& row) const { return ops_.dot(row, coef_) + intercept_; }
+  double score(const Row& row) const {
+    return (plan_.float32 ? ops_.dot_float32(row, narrow_.data()) : ops_.dot(row, coef_)) +
+           intercept_;
+  }
   double intercept() const { return intercept_; }
 
   void add(const Row& row, double mix) {
     if (plan_.map) {
       ops_.add_shrunk(row, plan_.coef_rate * mix, *plan_.map, sum_, coef_);
+    } else if (plan_.float32) {
+      ops_.add_float32(row, float(plan_.coef_rate * mix), narrow_.data());
     } else {
       ops_.add(row, plan_.coef_rate * mix, sum_);
     }
@@ -77,14 +96,15 @@ class Iterate {
 
   void record(double weight) {
     const double share = weight / (weight_total_ += weight);
-    if (share == 1) {
-      std::copy(sum_, sum_ + width_, average_);
-    } else {
-      for (int64_t j = 0; j < width_; ++j) average_[j] += share * (sum_[j] - average_[j]);
-    }
+    const auto blend = [&](const auto* sum) {
+      if (share == 1) return void(std::copy(sum, sum + width_, average_));
+      for (int64_t j = 0; j < width_; ++j) average_[j] += share * (sum[j] - average_[j]);
+    };
+    plan_.float32 ? blend(narrow_.data()) : blend(sum_);
     average_intercept_ += share * (intercept_ - average_intercept_);
   }
   double average_intercept() const { return average_intercept_; }
+  void finish() { std::copy(narrow_.begin(), narrow_.end(), sum_); }
 
  private:
   void map_all() {
@@ -96,6 +116,7 @@ class Iterate {
   const CoordinatePlan plan_;
   double *sum_, *centre_;
   std::vector<double> mapped_;
+  std::vector<float> narrow_;
   double* coef_;
   double intercept_, balance_;
   double* average_;
@@ -124,27 +145,27 @@ void shuffle_runs(std::vector<int32_t>& order, int64_t count, int64_t run, uint6
 
 }  // namespace
 
-CoordinateResult coordinate_epochs(const Matrix& matrix, const Terms& terms,
-                                   const double* squared_norms, const CoordinatePlan& plan,
+CoordinateResult coordinate_epochs(const Matrix matrix, const Terms& terms,
+                                   const double* squared_norms, const CoordinatePlan plan,
                                    CoordinateState state, double* average, Pulse& pulse) {
   const Loss loss = terms.loss;
   const double intercept_square = plan.intercept_rate / plan.coef_rate;
+  const double shortening = 1 / plan.relaxation;
   std::vector<Visit> visits;
   std::vector<int32_t> indices;
   visits.reserve(matrix.count / plan.parts + kDealt), indices.reserve(visits.capacity());
   double balance = 0, drift = larger(state.drift, plan.least_drift);
   for (int32_t i = 0; i < matrix.count; ++i) {
-    if (plan.parts > 1 && i / kDealt % plan.parts != plan.part) continue;
+    if (terms.weights[i] == 0 || (plan.parts > 1 && i / kDealt % plan.parts != plan.part)) continue;
     const double y = terms.targets[i], weight = terms.weights[i], dual = state.dual[i];
     const double square = squared_norms[i] + intercept_square, norm = std::sqrt(square);
     balance += weight * dual;
     const double exact = weight * square * plan.coef_rate;
-    const double relaxed = (exact + loss.gamma) / plan.relaxation - loss.gamma;
-    const double curvature = larger(larger(relaxed, exact / 2), 1e-300);
+    const double relaxed = (exact + loss.gamma) * shortening;
+    const double ease = 1 / larger(larger(relaxed, exact / 2 + loss.gamma), 1e-150);
     const bool far = slack(loss, y, state.scores[i], dual) > plan.skip_factor * drift * norm;
-    if (far && stepped_dual(loss, y, state.scores[i], dual, curvature) == dual) continue;
-    visits.push_back(
-        {matrix.row(i), y, weight, dual, curvature, float(state.scores[i]), float(norm)});
+    if (far && stepped_dual(loss, y, state.scores[i], dual, ease) == dual) continue;
+    visits.push_back({matrix.row(i), y, weight, dual, ease, float(state.scores[i]), float(norm)});
     indices.push_back(i);
   }
   std::vector<int32_t> order(visits.size());
@@ -155,13 +176,14 @@ CoordinateResult coordinate_epochs(const Matrix& matrix, const Terms& terms,
   Iterate iterate(matrix, plan, state, balance, average);
   int64_t work = 0, visited = 0, recorded = 0, recentred = 0, left = int64_t(order.size());
   const auto record = [&] {
-    iterate.record(double(work + 1) * double(work - recorded + 1));
+    iterate.record(std::pow(double(work + 1), plan.average_power) * double(work - recorded + 1));
     recorded = work;
   };
+  double last_gap = 0;
   for (uint64_t seed = plan.seed; left > 0 && work < plan.budget && visited < plan.most_visits;) {
     shuffle_runs(order, left, plan.neighbours, seed);
     const double radius = plan.skip_factor * larger(drift, plan.least_drift);
-    double moves = 0, squares = 0;
+    double moves = 0, squares = 0, gap = 0;
     int64_t kept = 0;
     for (int64_t k = 0; k < left; ++k) {
       if (k + 8 < left) prefetch(&visits[order[k + 8]]);
@@ -171,10 +193,12 @@ CoordinateResult coordinate_epochs(const Matrix& matrix, const Terms& terms,
       moves += moved * moved;
       squares += double(visit.norm) * visit.norm;
       visit.score = float(score);
-      const double dual = stepped_dual(loss, visit.target, score, visit.dual, visit.curvature);
+      const double dual = stepped_dual(loss, visit.target, score, visit.dual, visit.ease);
       order[kept] = order[k];
       if (dual != visit.dual) {
         iterate.add(visit.row, visit.weight * (dual - visit.dual));
+        if (plan.enough > 0)
+          gap += visit.weight * row_gap(loss, visit.target, score, visit.dual, dual);
         visit.dual = dual;
         work += visit.row.length;
         ++kept;
@@ -190,8 +214,12 @@ CoordinateResult coordinate_epochs(const Matrix& matrix, const Terms& terms,
     iterate.recentre_intercept();
     if (work - recentred >= sweep) iterate.recentre_coef(), recentred = work;
     if (moves == 0 && work > plan.budget / 8) break;
+    // Each row's gap is seen just before its step, so their sum is about one epoch out of date.
+    if (gap * smaller(gap / std::exchange(last_gap, gap), 1) < plan.enough) break;
   }
   record();
+  iterate.finish();
   for (size_t k = 0; k < visits.size(); ++k) state.dual[indices[k]] = visits[k].dual;
+  for (size_t k = 0; state.seen && k < visits.size(); ++k) state.seen[indices[k]] = visits[k].score;
   return {iterate.intercept(), drift, iterate.average_intercept(), work, visited, left};
 }

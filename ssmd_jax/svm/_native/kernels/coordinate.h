@@ -17,6 +17,9 @@ struct CoordinatePlan {
   int64_t neighbours;     // rows that are visited one after the other
   int32_t part, parts;    // only this part of the rows is read and written
   uint64_t seed;
+  bool float32 = false;      // whether the steps move a float32 copy of the sum. It needs no `map`
+  double average_power = 1;  // the weights of the average grow as this power of the work
+  double enough = 0;         // epochs also end once the gaps that the steps see fall to this
 };
 
 struct CoordinateState {
@@ -25,7 +28,8 @@ struct CoordinateState {
   double* sum;
   double* centre;  // null if there is no proximal term
   double intercept;
-  double drift;  // how far a row's score moves between two visits, over the row's norm
+  double drift;            // how far a row's score moves between two visits, over the row's norm
+  double* seen = nullptr;  // gets the score that each row had at its last visit
 };
 
 struct CoordinateResult {
@@ -33,7 +37,8 @@ struct CoordinateResult {
   int64_t work, visits, rows_left;
 };
 
+// The matrix and the plan are copied, so that no step can seem to change them.
 // Runs epochs over the rows that are not skipped. `average` gets the
-// mean of the sum, with weights that grow in proportion to the work done.
-CoordinateResult coordinate_epochs(const Matrix&, const Terms&, const double* squared_norms,
-                                   const CoordinatePlan&, CoordinateState, double* average, Pulse&);
+// mean of the sum, with weights that grow with the work done.
+CoordinateResult coordinate_epochs(Matrix, const Terms&, const double* squared_norms,
+                                   CoordinatePlan, CoordinateState, double* average, Pulse&);

@@ -6,6 +6,10 @@
 
 #include <math.h>
 
+#if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__
+#error "The certificate needs IEEE arithmetic. Build without -ffast-math."
+#endif
+
 // The logistic loss, or else
 //
 //   max over lower <= beta <= upper of  beta * (y - prediction) - epsilon * |beta| - gamma/2 *

@@ -26,13 +26,22 @@ struct Matrix {
   int64_t index_size = 0;
   int64_t head = 0;                    // the entries of a row that are worth fetching ahead
   const int32_t* positions = nullptr;  // the stored row behind each row, unless they are the same
+  bool triangular = false;             // dense: row i is zero after entry i
 
   Row row(int64_t index) const {
     const int64_t i = positions ? positions[index] : index;
-    if (!starts) return {values + i * row_stride, nullptr, int32_t(width), column_stride};
+    if (!starts)
+      return {values + i * row_stride, nullptr, int32_t(triangular ? i + 1 : width), column_stride};
     const int64_t begin = start(i);
     return {values + begin * value_size, columns + begin * index_size,
             int32_t(start(i + 1) - begin), 1};
+  }
+
+  Matrix window(int64_t first, int64_t rows) const {
+    Matrix part = *this;
+    part.count = rows;
+    starts ? part.starts += first* index_size : part.values += first * row_stride;
+    return part;
   }
 
   int64_t start(int64_t i) const {

@@ -4,7 +4,7 @@
 namespace {
 
 // Raise this whenever a signature changes, and the number in ../_extension.py with it.
-constexpr int kInterface = 1;
+constexpr int kInterface = 2;
 constexpr int64_t kLongestHead = 96;
 
 bool use_avx2 = false;
@@ -22,13 +22,6 @@ const RowOps* row_ops(Layout layout, Item item) {
   if (use_avx2) return avx2::row_ops(layout, item);
 #endif
   return baseline::row_ops(layout, item);
-}
-
-const TermOps& term_ops() {
-#ifdef HAS_AVX2
-  if (use_avx2) return *avx2::term_ops();
-#endif
-  return *baseline::term_ops();
 }
 
 Item item_of(const Stored& array) {
@@ -80,7 +73,7 @@ HeldMatrix csr(const Stored& values, const Stored& columns, const Stored& starts
   matrix.columns = static_cast<const char*>(columns.data());
   matrix.starts = static_cast<const char*>(starts.data());
   matrix.index_size = int64_t(columns.itemsize());
-  matrix.head = std::min(int64_t(values.size() / starts.size()) + 10, kLongestHead);
+  matrix.head = std::min(int64_t(values.size() / starts.size()) * 5 / 4 + 4, kLongestHead);
   matrix.held[1] = columns, matrix.held[2] = starts;
   return matrix;
 }
@@ -106,11 +99,7 @@ void bind_terms(nb::class_<HeldTerms>& terms) {
       [](HeldTerms* self, In targets, In weights, bool logistic, bool classifies, double lower,
          double upper, double epsilon, double gamma) {
         const int64_t count = int64_t(targets.size());
-        const Loss loss = {logistic,
-                           {lower, classifies ? -upper : lower},
-                           {upper, classifies ? -lower : upper},
-                           epsilon,
-                           gamma};
+        const Loss loss = loss_of(logistic, classifies, lower, upper, epsilon, gamma);
         new (self)
             HeldTerms{{loss, count, targets.data(), sized(weights, count)}, targets, weights};
       },
@@ -146,6 +135,13 @@ void bind_terms(nb::class_<HeldTerms>& terms) {
 
 }  // namespace
 
+const TermOps& term_ops() {
+#ifdef HAS_AVX2
+  if (use_avx2) return *avx2::term_ops();
+#endif
+  return *baseline::term_ops();
+}
+
 NB_MODULE(_ssmd_jax_kernels, module) {
   use_avx2 = has_avx2();
   module.attr("INTERFACE") = kInterface;
@@ -165,6 +161,14 @@ NB_MODULE(_ssmd_jax_kernels, module) {
   bind_terms(terms);
   nb::class_<HeldMatrix> matrix(module, "Matrix");
   matrix.def_static("dense", dense).def_static("csr", csr).def("select", select_rows);
+  matrix.def_static("lower_triangle", [](const Stored& values) {
+    HeldMatrix triangle = dense(values);
+    require(triangle.count == triangle.width, "a triangle is square");
+    triangle.triangular = true;
+    return triangle;
+  });
   bind_passes(matrix);
   bind_epochs(matrix);
+  bind_many(module);
+  bind_callback(module);
 }

@@ -52,6 +52,9 @@ struct RowOps {
   void (*clear)(const Row& x, double* out);
   // Whether the columns of x rise strictly.
   bool (*is_sorted)(const Row& x);
+  // `dot` and `add` in float32, which takes half the cache and twice the entries at a time.
+  float (*dot_float32)(const Row& x, const float* vector);
+  void (*add_float32)(const Row& x, float factor, float* out);
 };
 
 enum class Item { float32, float64, int8, int16, int32, int64, uint8, uint16, uint32, uint64 };

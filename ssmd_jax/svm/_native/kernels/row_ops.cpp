@@ -57,6 +57,23 @@ double sum_in_lanes(int64_t length, Term term) {
   return sum + lanes[0];
 }
 
+#ifdef __GNUC__
+// Compilers do not gather into a vector by themselves.
+using Four = float __attribute__((vector_size(16)));
+
+template <typename Storage>
+Four four_values(const Storage& x, int64_t k) {
+  return Four{float(x.value(k)), float(x.value(k + 1)), float(x.value(k + 2)),
+              float(x.value(k + 3))};
+}
+
+template <typename Storage>
+Four four_of(const float* vector, const Storage& x, int64_t k) {
+  return Four{vector[x.column(k)], vector[x.column(k + 1)], vector[x.column(k + 2)],
+              vector[x.column(k + 3)]};
+}
+#endif
+
 template <typename Storage>
 struct Operations {
   static double dot(const Row& row, const double* vector) {
@@ -146,9 +163,39 @@ struct Operations {
     return !falls;
   }
 
-  static constexpr RowOps kTable = {dot,         dot_squares, squared_norm, add,
-                                    add_squares, add_scaled,  add_shrunk,   add_half_outer,
-                                    place,       clear,       is_sorted};
+  static float dot_float32(const Row& row, const float* vector) {
+    const Storage x(row);
+    float sum = 0;
+    int64_t k = 0;
+#ifdef __GNUC__
+    Four first = {}, second = {};
+    for (; k + 8 <= row.length; k += 8) {
+      first += four_values(x, k) * four_of(vector, x, k);
+      second += four_values(x, k + 4) * four_of(vector, x, k + 4);
+    }
+    first += second;
+    sum = (first[0] + first[2]) + (first[1] + first[3]);
+#endif
+    for (; k < row.length; ++k) sum += float(x.value(k)) * vector[x.column(k)];
+    return sum;
+  }
+
+  static void add_float32(const Row& row, float factor, float* __restrict out) {
+    const Storage x(row);
+    const int64_t end = row.length;
+    int64_t k = 0;
+#ifdef __GNUC__
+    for (; k + 4 <= end; k += 4) {  // No row names a column twice.
+      const Four moved = four_of(out, x, k) + factor * four_values(x, k);
+      for (int lane = 0; lane < 4; ++lane) out[x.column(k + lane)] = moved[lane];
+    }
+#endif
+    for (; k < end; ++k) out[x.column(k)] += factor * float(x.value(k));
+  }
+
+  static constexpr RowOps kTable = {dot,        dot_squares, squared_norm,   add,   add_squares,
+                                    add_scaled, add_shrunk,  add_half_outer, place, clear,
+                                    is_sorted,  dot_float32, add_float32};
 };
 
 template <typename Value>

@@ -1,0 +1,116 @@
+"""The problems of one call as arrays, so that none costs a Python object of its own."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ssmd_jax._core.value import PyTree
+from ssmd_jax.losses import Loss
+from ssmd_jax.svm._problem import Array, Limits, Matrix, Model, Request, Task
+
+_ONLY = np.zeros(1, int)
+
+
+class Stack(NamedTuple):
+    """The matrices of a `vmap`, one below the other."""
+
+    rows: Matrix
+    axes: tuple[int, ...]  # one for each `vmap`. It has length 1 if that shares the matrix
+
+
+class Inputs(NamedTuple):
+    """All that may differ between two problems on one matrix."""
+
+    task: Task
+    loss: Loss
+    limits: Limits
+
+
+def _positions(own: tuple[int, ...], axes: tuple[int, ...]) -> np.ndarray:
+    """For each point of the grid `axes`, its position in an array that broadcasts to it."""
+    if not axes:
+        return _ONLY
+    return (np.arange(math.prod(own)).reshape(own) + np.zeros(axes, int)).ravel()
+
+
+class _Field:
+    """One argument of all problems: its distinct values, and which of them each problem has."""
+
+    def __init__(self, of_tasks: Sequence[Array], axes: tuple[int, ...]) -> None:
+        firsts: dict[int, int] = {}
+        parts: list[np.ndarray] = []
+        indices, total = [], 0
+        for given in of_tasks:
+            if id(given) not in firsts:
+                array, firsts[id(given)] = np.asarray(given), len(parts)
+                parts.append(array.reshape(-1, *array.shape[len(axes) :]))
+                indices.append(total + _positions(array.shape[: len(axes)], axes))
+                total += len(parts[-1])
+        self.values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        self._index = None
+        if total > 1:
+            self._index = np.stack([indices[firsts[id(given)]] for given in of_tasks], 1).ravel()
+
+    def take(self, problems: Array) -> Array:
+        values = self.values[0 * problems if self._index is None else self._index[problems]]
+        return values if values.dtype.kind in "biu" else values.astype(float, copy=False)
+
+
+class Batch:
+    """Every task at every point of the grid that `vmap` spans, in that order.
+
+    Each array in the tasks and the request begins with the axes of the grid, of full length or 1.
+    """
+
+    def __init__(self, X: Stack, tasks: Sequence[Task], request: Request) -> None:
+        flat = [jax.tree.flatten(Inputs(task, request.loss, request.limits)) for task in tasks]
+        self._structure: PyTree = flat[0][1]
+        self._tasks, axes = tasks, X.axes
+        if axes:
+            leading = {np.shape(leaf)[: len(axes)] for leaves, _ in flat for leaf in leaves}
+            axes = np.broadcast_shapes(axes, *leading)
+        self._fields = [
+            _Field(each, axes) for each in zip(*(leaves for leaves, _ in flat), strict=True)
+        ]
+        self.size, self.matrices = math.prod(axes) * len(tasks), math.prod(X.axes)
+        order = np.argsort(_positions(X.axes, axes).repeat(len(tasks)), kind="stable")
+        self.by_matrix = order.reshape(self.matrices, -1)  # the problems on each matrix
+
+    def distinct(self) -> Task:
+        """The values that occur in any task, on axis 0."""
+        return self._structure.unflatten([field.values for field in self._fields]).task
+
+    def take(
+        self, problems: Array, columns: np.ndarray | None = None, rows: np.ndarray | None = None
+    ) -> Inputs:
+        """Those of a problem, or of an array of them on axis 0. None is all columns or rows."""
+        task, loss, limits = self._structure.unflatten([f.take(problems) for f in self._fields])
+        (l2, corners), start = task.penalty, task.start
+
+        def per_feature(array: Array) -> Array:
+            array = np.asarray(array, float)[()]
+            return (
+                array if columns is None or array.ndim == np.ndim(problems) else array[..., columns]
+            )
+
+        if corners is not None:
+            corners = corners._make((np.float64(corners.l1), *map(per_feature, corners[1:])))
+        start = start and Model(per_feature(start.coef), np.float64(start.intercept))
+        penalty = task.penalty._replace(l2=np.float64(l2), corners=corners)
+        dual = None if task.dual is None else np.asarray(task.dual, float)
+        limits = Limits(np.float64(limits.tol), np.int64(limits.max_epochs), np.int64(limits.seed))
+        per_row = (
+            a if a is None or rows is None else a.take(rows, -1)
+            for a in (task.targets, task.weights, dual)
+        )
+        targets, weights, dual = per_row
+        return Inputs(Task(targets, weights, penalty, start, dual), loss, limits)
+
+    def path_of(self, problem: int) -> tuple[int, ...]:
+        """It is the same for the problems that differ in their penalty alone."""
+        point, index = divmod(problem, len(self._tasks))
+        task = self._tasks[index]
+        return point, id(task.targets), id(task.weights), id(task.start)

@@ -1,0 +1,86 @@
+"""A matrix that has been read once, and from which each problem takes its rows."""
+
+import functools
+
+import numpy as np
+
+from ssmd_jax.losses import Loss
+from ssmd_jax.svm import _inputs
+from ssmd_jax.svm._native._column_steps import column_descent
+from ssmd_jax.svm._native._matrix import NativeMatrix
+from ssmd_jax.svm._native._row_steps import coordinate_descent
+from ssmd_jax.svm._native._rows import NativeRows
+from ssmd_jax.svm._native._workers import Workers
+from ssmd_jax.svm._problem import Array, Matrix, Method, Task
+
+_PHASES = (
+    functools.partial(column_descent, if_few=True),
+    coordinate_descent,
+    functools.partial(column_descent, if_few=False),
+)
+
+
+def normalised(weights: np.ndarray) -> np.ndarray:
+    """Weights that sum to 1 along the last axis, or NaN where they are not valid."""
+    largest = np.where(weights.min(-1, keepdims=True) < 0, np.nan, weights.max(-1, keepdims=True))
+    weights = weights / largest  # The sum cannot overflow.
+    weights /= weights.sum(-1, keepdims=True)
+    return weights
+
+
+def signed(targets: np.ndarray, loss: Loss) -> np.ndarray:
+    """In float64, and −1 or 1 for classes. NaN stays NaN."""
+    if not loss.classifies:
+        return np.array(targets, float)
+    signs = 2.0 * (targets > 0) - 1
+    return signs if targets.dtype.kind in "biu" else signs + 0 * targets
+
+
+class NativeData:
+    """One matrix, or several of `count` rows each, one below the other."""
+
+    def __init__(self, X: Matrix, workers: Workers, count: int | None = None) -> None:
+        self.matrix, self.count = NativeMatrix(X, workers), count or X.shape[0]
+        self.matrices = X.shape[0] // self.count
+        self.squared_norms, repeats = self.matrix.measure()
+        if repeats:
+            self.matrix = NativeMatrix(_inputs.without_repeats(X), workers)
+            self.squared_norms, _ = self.matrix.measure()
+        self.total_squares = self.squared_norms.reshape(-1, self.count).sum(1)
+        self.finite = np.isfinite(self.total_squares)
+        for index in np.flatnonzero(~self.finite):  # A square that overflows may have no weight.
+            own = X if self.matrices == 1 else X[index * self.count : (index + 1) * self.count]
+            self.finite[index] = _inputs.first_not_finite(own) is None
+
+    def own_rows(self, index: int) -> NativeMatrix:
+        """Those of one matrix."""
+        if self.matrices == 1:
+            return self.matrix
+        return self.matrix.select(index * self.count + np.arange(self.count))
+
+    def rows(
+        self, task: Task, loss: Loss, method: Method, index: int = 0
+    ) -> tuple[NativeRows, np.ndarray | slice]:
+        """The rows of positive weight in one of the matrices, and their positions in it."""
+        matrix = self.own_rows(index)
+        present: Array = slice(None)
+        if task.weights is None:
+            weights = np.full(self.count, 1 / self.count)
+        else:
+            weights = normalised(np.asarray(task.weights, float))
+        targets = signed(np.asarray(task.targets), loss)
+        if not (self.finite[index] and np.isfinite(targets).all()):
+            weights[:] = np.nan
+        if not weights.all():
+            present = np.flatnonzero(weights)
+            matrix = matrix.select(present)
+        rows = NativeRows(
+            matrix,
+            self.squared_norms.reshape(-1, self.count)[index, present],
+            targets=targets[present],
+            weights=weights[present],
+            loss=loss,
+            method=method,
+            phases=_PHASES,
+        )
+        return rows, present

@@ -1,0 +1,164 @@
+// The bindings that take many problems at once. Each array has the problems on its first axis.
+#include <cstring>
+#include <vector>
+
+#include "bindings.h"
+#include "rounds.h"
+
+namespace {
+
+// Problems of one size, each on `count` consecutive rows of a matrix.
+struct Many {
+  int64_t size, count;
+  bool has_margin;
+  std::vector<Terms> terms;
+  In held_targets, held_weights;
+  Positions held_firsts;
+
+  Matrix rows(const Matrix& matrix, int64_t problem) const {
+    const int64_t first = held_firsts.data()[problem];
+    require(!matrix.positions && 0 <= first && first + count <= matrix.count, "rows are missing");
+    return matrix.window(first, count);
+  }
+};
+
+// Writes the three sums of each problem to the three rows of `out`.
+template <typename Summing>
+void sum_each(const Many& many, Out out, Summing summing) {
+  double* sums = sized(out, 3 * many.size);
+  nb::gil_scoped_release free;
+  for (int64_t k = 0; k < many.size; ++k) {
+    const Sums found = summing(many.terms[k], k);
+    sums[k] = found.first, sums[many.size + k] = found.second,
+    sums[2 * many.size + k] = found.third;
+  }
+}
+
+void bind_terms(nb::class_<Many>& many) {
+  using M = const Many&;
+  many.def(
+      "__init__",
+      [](Many* self, Positions firsts, In targets, In weights, bool logistic, bool classifies,
+         In lower, In upper, In epsilon, In gamma) {
+        require(targets.ndim() == 2, "the targets have two axes");
+        const int64_t size = int64_t(targets.shape(0)), count = int64_t(targets.shape(1));
+        sized(firsts, size);
+        std::vector<Terms> terms;
+        for (int64_t k = 0; k < size; ++k) {
+          const Loss loss =
+              loss_of(logistic, classifies, sized(lower, size)[k], sized(upper, size)[k],
+                      sized(epsilon, size)[k], sized(gamma, size)[k]);
+          terms.push_back(
+              {loss, count, targets.data() + k * count, sized(weights, size * count) + k * count});
+        }
+        new (self)
+            Many{size, count, classifies && !logistic, std::move(terms), targets, weights, firsts};
+      },
+      "firsts"_a, "targets"_a, "weights"_a, "logistic"_a, "classifies"_a, "lower"_a, "upper"_a,
+      "epsilon"_a, "gamma"_a);
+  many.def("loss_sums", [](M m, In scores, In errors, Out out) {
+    const double *at = sized(scores, m.size * m.count), *error = sized(errors, m.size);
+    sum_each(m, out, [&](const Terms& terms, int64_t k) {
+      return term_ops().loss_sums(terms, at + k * m.count, error[k]);
+    });
+  });
+  many.def("dual_sums", [](M m, In dual, In scales, Out out) {
+    const double *at = sized(dual, m.size * m.count), *scale = sized(scales, m.size);
+    sum_each(m, out, [&](const Terms& terms, int64_t k) {
+      return term_ops().dual_sums(terms, at + k * m.count, scale[k]);
+    });
+  });
+  many.def("feasible_dual", [](M m, In dual, bool balance, Out out) {
+    const double* from = sized(dual, m.size * m.count);
+    double* to = sized(out, m.size * m.count);
+    nb::gil_scoped_release free;
+    for (int64_t k = 0, at = 0; k < m.size; ++k, at += m.count) {
+      term_ops().feasible_dual(m.terms[k], from + at, balance, to + at);
+    }
+  });
+  many.def("slopes", [](M m, In scores, Out out) {
+    const double* from = sized(scores, m.size * m.count);
+    double* to = sized(out, m.size * m.count);
+    nb::gil_scoped_release free;
+    for (const Terms& terms : m.terms) {
+      for (int64_t i = 0; i < m.count; ++i)
+        *to++ = minus_slope(terms.loss, terms.targets[i], *from++);
+    }
+  });
+}
+
+}  // namespace
+
+void bind_many(nb::module_& module) {
+  nb::class_<Many> many(module, "Many");
+  bind_terms(many);
+  many.def(
+      "products",
+      [](const Many& m, const HeldMatrix& matrix, std::optional<In> coef, std::optional<Out> scores,
+         std::optional<In> mix, std::optional<Out> pull, Poll poll) {
+        require(!coef == !scores && !mix == !pull, "a product has no place to go");
+        released(poll, [&](Pulse& pulse) {
+          for (int64_t k = 0; k < m.size; ++k) {
+            const auto own = [&](auto& array, int64_t length) {
+              return array ? sized(array, m.size * length) + k * length : nullptr;
+            };
+            products(m.rows(matrix, k), {0, m.count}, own(coef, matrix.width), 0,
+                     own(scores, m.count), own(mix, m.count), m.count, own(pull, matrix.width),
+                     pulse);
+          }
+        });
+      },
+      "matrix"_a, "coef"_a.none(), "scores"_a.none().noconvert(), "mix"_a.none(),
+      "pull"_a.none().noconvert(), "poll"_a);
+
+  many.def(
+      "run_rounds",
+      [](const Many& m, const HeldMatrix& matrix, In squared_norms, Out coef, Out intercept,
+         Out dual, In l2, In ridge, std::optional<std::tuple<In, In, In>> corners,
+         In intercept_square, In skip_factor, In round_share, double relaxation, In aim,
+         Array<const bool> float32, In other_cost, In pacing, Array<const int64_t> seed,
+         Array<int64_t> visits, Poll poll) {
+        const int64_t width = matrix.width;
+        Pacing pace;
+        std::memcpy(&pace, sized(pacing, sizeof pace / sizeof(double)), sizeof pace);
+        released(poll, [&](Pulse& pulse) {
+          for (int64_t k = 0; k < m.size; ++k) {
+            const auto own = [&](auto& array, int64_t length = 1) {
+              return sized(array, m.size * length) + k * length;
+            };
+            if (*own(visits) <= 0) continue;
+            const double rate = 1 / *own(ridge);
+            Shrinkage given = {}, map = {};
+            if (corners) {
+              const auto& [l1, lower, upper] = *corners;
+              const int64_t length = int64_t(lower.size()) == m.size ? 1 : width;
+              map = given = {*own(l1), own(lower, length), own(upper, length), length > 1};
+              map.threshold *= rate;
+            }
+            RoundsPlan plan = {};
+            plan.steps.coef_rate = rate;
+            plan.steps.intercept_rate = *own(intercept_square) * rate;
+            plan.steps.centre_share = 1 - *own(l2) / *own(ridge);
+            plan.steps.map = corners ? &map : nullptr;
+            plan.steps.skip_factor = *own(skip_factor);
+            plan.steps.relaxation = relaxation;
+            plan.steps.most_visits = *own(visits);
+            plan.steps.parts = 1, plan.steps.float32 = *own(float32) && !corners;
+            plan.steps.seed = uint64_t(*own(seed));
+            plan.round_share = *own(round_share), plan.l2 = *own(l2);
+            plan.corners = corners ? &given : nullptr;
+            plan.stretches = m.has_margin && !corners;
+            plan.aim = *own(aim), plan.other_cost = *own(other_cost);
+            plan.pacing = pace;
+            const Matrix rows = m.rows(matrix, k);
+            const double* norms = sized(squared_norms, matrix.count) + m.held_firsts.data()[k];
+            *own(visits) = run_rounds(rows, m.terms[k], term_ops(), norms, plan, own(coef, width),
+                                      *own(intercept), own(dual, m.count), pulse);
+          }
+        });
+      },
+      "matrix"_a, "squared_norms"_a, "coef"_a.noconvert(), "intercept"_a.noconvert(),
+      "dual"_a.noconvert(), "l2"_a, "ridge"_a, "corners"_a.none(), "intercept_square"_a,
+      "skip_factor"_a, "round_share"_a, "relaxation"_a, "aim"_a, "float32"_a, "other_cost"_a,
+      "pacing"_a, "seed"_a, "visits"_a.noconvert(), "poll"_a);
+}

@@ -1,0 +1,166 @@
+#include "rounds.h"
+
+#include <cmath>
+#include <vector>
+
+#include "passes.h"
+
+namespace {
+
+using Vector = std::vector<double>;
+
+double penalty_value(const RoundsPlan& plan, const Vector& coef) {
+  double squares = 0, magnitudes = 0;
+#pragma omp simd reduction(+ : squares, magnitudes)
+  for (size_t j = 0; j < coef.size(); ++j) {
+    squares += coef[j] * coef[j];
+    magnitudes += std::fabs(coef[j]);
+  }
+  return plan.l2 / 2 * squares + (plan.corners ? plan.corners->threshold * magnitudes : 0);
+}
+
+// The most that <v, w> minus the penalty can be, at v = scale * pull.
+double conjugate(const RoundsPlan& plan, const Vector& pull, double scale) {
+  if (!plan.corners) return penalty_value(plan, pull) * (scale / plan.l2) * (scale / plan.l2);
+  const Shrinkage& map = *plan.corners;
+  double total = 0;
+  for (size_t j = 0; j < pull.size(); ++j) {
+    const double v = scale * pull[j], excess = soft_threshold(v, map.threshold);
+    const double free = excess == 0 ? 0 : excess / plan.l2;
+    const double w = clip(free, map.lower[j * map.step], map.upper[j * map.step]);
+    if (std::isinf(w)) return INFINITY;
+    total += w * (v - plan.l2 / 2 * w) - map.threshold * std::fabs(w);
+  }
+  return total;
+}
+
+// The dual objective. With little L2 it is highest once beta is scaled so that |v| <= l1.
+double dual_objective(const Terms& terms, const TermOps& ops, const RoundsPlan& plan,
+                      const Vector& coef, const Vector& dual, const Vector& pull) {
+  const auto at = [&](double scale) {
+    return ops.dual_sums(terms, dual.data(), scale).first - conjugate(plan, pull, scale);
+  };
+  if (!plan.corners) return at(1);
+  const Shrinkage& map = *plan.corners;
+  double largest = 0;
+  for (size_t j = 0; j < pull.size(); ++j) {
+    const double bound = (pull[j] > 0 ? map.upper : map.lower)[j * map.step];
+    if (coef[j] != bound) largest = larger(largest, std::fabs(pull[j]));
+  }
+  return larger(at(1), at(smaller(1, map.threshold / largest * (1 - 1e-12))));
+}
+
+struct Mark {
+  double spent, gap;
+};
+
+// To reach a relative gap of `aim`, at the rate of the later part of `history`.
+double work_needed(const std::vector<Mark>& history, const RoundsPlan& plan) {
+  const Mark now = history.back();
+  auto then = history.rbegin();
+  while (then + 1 != history.rend() && then->spent > plan.pacing.recent * now.spent) ++then;
+  const double fall = std::log(then->gap / now.gap);
+  return fall > 0 ? std::log(now.gap / plan.aim) * (now.spent - then->spent) / fall : INFINITY;
+}
+
+}  // namespace
+
+int64_t run_rounds(const Matrix& matrix, const Terms& terms, const TermOps& ops,
+                   const double* norms, const RoundsPlan& plan, double* best_coef,
+                   double& best_intercept, double* best_dual, Pulse& pulse) {
+  const int64_t count = matrix.count, width = matrix.width;
+  const double ridge = 1 / plan.steps.coef_rate;
+  const Span all = {0, count};
+  const Pacing& pacing = plan.pacing;
+  CoordinatePlan steps = plan.steps;
+  steps.average_power = pacing.first_power, steps.relaxation = pacing.first_relaxation;
+  steps.skip_factor = pacing.first_skip_factor;
+  Vector dual(best_dual, best_dual + count), feasible(count), mix(count);
+  Vector scores(count, best_intercept), earlier(count), sum(width), coef(width), pull(width);
+  Vector centre(best_coef, best_coef + (steps.centre_share ? width : 0));
+
+  double pass = 0, squares = 0;
+  for (int64_t i = 0; i < count; ++i) {
+    if (terms.weights[i] == 0) continue;
+    const Row row = matrix.row(i);
+    squares += norms[i];
+    pass += double(row.length + Pulse::kRowCost);
+    if (dual[i]) matrix.ops->add(row, terms.weights[i] * dual[i] * steps.coef_rate, sum.data());
+  }
+  for (size_t j = 0; j < centre.size(); ++j) sum[j] += steps.centre_share * centre[j];
+
+  CoordinateState state = {dual.data(),    scores.data(),
+                           sum.data(),     centre.empty() ? nullptr : centre.data(),
+                           best_intercept, INFINITY};
+  std::vector<Mark> history = {{0, 1}};
+  double upper = INFINITY, lower = 0, spent = 0, budget = pacing.first_round * pass;
+  int64_t visits = 0;
+  const auto run = [&](double work) {
+    steps.budget = int64_t(work), steps.most_visits = plan.steps.most_visits - visits;
+    ++steps.seed;
+    const CoordinateResult end =
+        coordinate_epochs(matrix, terms, norms, steps, state, coef.data(), pulse);
+    state.intercept = end.intercept, state.drift = end.drift;
+    visits += std::max(end.visits, count), spent += double(end.work);
+    return end.average_intercept;
+  };
+  // The first epochs have nothing to add to the average, but they show the size of the objective.
+  if (!plan.corners && plan.steps.most_visits > int64_t(pacing.warm_up * double(count))) {
+    state.seen = scores.data();
+    run(pacing.warm_up * pass);
+    const double size = ops.dual_sums(terms, dual.data(), 1).first - penalty_value(plan, sum);
+    steps.enough = pacing.hope * plan.aim * size, state.seen = nullptr;
+  }
+  while (true) {
+    const double intercept = run(budget);
+    steps.average_power = 1, steps.relaxation = plan.steps.relaxation;
+    steps.skip_factor = plan.steps.skip_factor;
+    for (int64_t j = 0; steps.map && j < width; ++j) coef[j] = shrink(*steps.map, j, coef[j]);
+
+    // The sum gives the pull of beta, so only the rows that are scaled to balance it are added.
+    ops.feasible_dual(terms, dual.data(), steps.intercept_rate > 0, feasible.data());
+    for (int64_t i = 0; i < count; ++i) mix[i] = terms.weights[i] * (feasible[i] - dual[i]);
+    for (int64_t j = 0; j < width; ++j) {
+      pull[j] = (state.centre ? sum[j] - steps.centre_share * centre[j] : sum[j]) * ridge;
+    }
+    earlier = scores;
+    products(matrix, all, coef.data(), intercept, scores.data(), mix.data(), count, pull.data(),
+             pulse);
+    const Sums losses = ops.loss_sums(terms, scores.data(), 0);
+    const double penalty = penalty_value(plan, coef);
+    double primal = penalty + losses.first;
+    if (plan.stretches) {  // The certificate tries the multiple of the model that has no loss.
+      double least = INFINITY;
+      for (int64_t i = 0; i < count; ++i) {
+        least = smaller(least, terms.weights[i] ? terms.targets[i] * scores[i] : INFINITY);
+      }
+      if (least > 0) primal = smaller(primal, penalty / (least * least));
+    }
+    if (primal < upper) {
+      upper = primal, best_intercept = intercept;
+      std::copy(coef.begin(), coef.end(), best_coef);
+    }
+    if (const double bound = dual_objective(terms, ops, plan, coef, feasible, pull);
+        bound > lower) {
+      lower = bound;
+      std::copy(feasible.begin(), feasible.end(), best_dual);
+    }
+    if (!(upper - lower > plan.aim * upper) || visits >= plan.steps.most_visits) return visits;
+
+    if (history.size() > 1) {
+      double moves = 0;
+      for (int64_t i = 0; i < count; ++i) {
+        if (terms.weights[i]) moves += (scores[i] - earlier[i]) * (scores[i] - earlier[i]);
+      }
+      steps.least_drift = plan.round_share * std::sqrt(moves / squares);
+    }
+    steps.enough = plan.aim * lower / 2, spent += pacing.estimate_cost * pass;
+    history.push_back({spent, (upper - lower) / upper});
+    const double needed = work_needed(history, plan), other = plan.other_cost;
+    // The rate is low at first, so the worse it looks, the less is spent on making sure.
+    if (needed > other && spent > other * larger(other / needed / 4, pacing.least_patience))
+      return visits;
+    budget = larger(smaller(pacing.needed_share * needed, pacing.spent_share * spent),
+                    pacing.shortest_round * pass);
+  }
+}

@@ -1,0 +1,190 @@
+"""A fit on traced input, as a primitive of JAX.
+
+Tracing records only the call. `vmap` adds an axis to it, so that any nest of them stays one call.
+The backend is chosen last, once JAX knows where the program will run.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from ssmd_jax._core import checks
+from ssmd_jax._core.value import PyTree
+from ssmd_jax.svm import _inputs, _native, _xla
+from ssmd_jax.svm._jax_sparse import to_csr
+from ssmd_jax.svm._problem import Array, Matrix, Request, Task
+from ssmd_jax.svm._result import BackendName, Fit, blank_fit
+
+
+def _frozen(leaf: PyTree) -> PyTree:
+    """A concrete argument as it is now. Only what its owner could still change is copied."""
+    if _inputs.is_scipy_sparse(leaf):
+        return leaf.copy()
+    if isinstance(leaf, np.ndarray):
+        return leaf if _native.is_mapped(leaf) and not leaf.flags.writeable else leaf.copy()
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+
+
+class TracedCall:
+    """A call without its tracers. What is concrete stays here, and never enters the program.
+
+    Args:
+        stacked: Whether the result has an axis for the tasks.
+        choose: Names the backend, given what keeps the data from the native one, if anything.
+    """
+
+    def __init__(
+        self,
+        X: Matrix,
+        tasks: Sequence[Task],
+        request: Request,
+        *,
+        stacked: bool,
+        choose: Callable[[str], str],
+    ) -> None:
+        X = X if checks.is_traced(X) else _inputs.on_host(X)
+        self._given = X, list(tasks), request.loss, request.limits
+        self._shape, self._method, self._choose = X.shape, request.method, choose
+        self._task_axis = (len(tasks),) if stacked else ()
+        self._backend = BackendName("native" if jax.default_backend() == "cpu" else "xla")
+
+    def bind(self) -> Fit:
+        leaves, structure = jax.tree.flatten(self._given)
+        self._structure: PyTree = structure
+        del self._given
+        # The tasks of a path are known by the arrays that they share, so each is held once.
+        distinct = {id(leaf): leaf for leaf in leaves}
+        traced = {key: leaf for key, leaf in distinct.items() if checks.is_traced(leaf)}
+        concrete = {key: _frozen(leaf) for key, leaf in distinct.items() if key not in traced}
+        places = {key: place for place, key in enumerate(traced | concrete)}
+        self._places, self._constants = (
+            [places[id(leaf)] for leaf in leaves],
+            list(concrete.values()),
+        )
+        results = _fit_p.bind(*traced.values(), call=self, depth=0)
+        return replace(Fit(*results), _backend=self._backend)
+
+    def _arguments(self, values: Sequence[Array]) -> tuple[Matrix, list[Task], Request]:
+        X, tasks, loss, limits = self._structure.unflatten([values[at] for at in self._places])
+        return X, tasks, Request(loss, limits, self._method)
+
+    def blank(self, make: Callable[..., PyTree], operands: Sequence[Array], depth: int) -> Fit:
+        axes = np.broadcast_shapes(*(operand.shape[:depth] for operand in operands))
+        return blank_fit(make, axes + self._task_axis, self._shape, self._method.float32)
+
+    def is_native(self, obstacle: str) -> bool:
+        self._backend.name = self._choose(obstacle)
+        return self._backend.name == "native"
+
+    def on_native(
+        self,
+        depth: int,
+        operands: list[np.ndarray],
+        out: Fit,
+        interrupted: Callable[[], bool] = bool,
+    ) -> None:
+        """Write the fits to `out`. Each operand begins with `depth` axes of `vmap`."""
+        if not (size := out.intercept.size):
+            return
+        constants = (
+            c if _inputs.is_scipy_sparse(c) else np.asarray(c)[(None,) * depth]
+            for c in self._constants
+        )
+        X, tasks, request = self._arguments([*operands, *constants])
+        if _inputs.is_scipy_sparse(X):
+            stack = _native.Stack(X, (1,) * depth)
+        elif _inputs.is_jax_sparse(X):
+            axes = np.broadcast_shapes(*(part.shape[:depth] for part in jax.tree.leaves(X)))
+            stack = _native.Stack(to_csr(X, axes)[0], axes)
+        else:
+            stack = _native.Stack(X.reshape(-1, X.shape[-1]), X.shape[:depth])
+        flat = jax.tree.map(lambda a: a.reshape(size, *a.shape[out.intercept.ndim :]), out)
+        _native.run(stack, tasks, request, out=flat, interrupted=interrupted)
+
+    def on_xla(self, depth: int, *operands: jax.Array) -> list[jax.Array]:
+        if not depth:
+            fits = jax.tree.leaves(_xla.run(*self._arguments([*operands, *self._constants])))
+            return fits if self._task_axis else [leaf[0] for leaf in fits]
+        (size,) = np.broadcast_shapes(*(operand.shape[:1] for operand in operands))
+        axes = tuple(0 if len(operand) == size else None for operand in operands)
+        mapped = jax.vmap(functools.partial(self.on_xla, depth - 1), axes)
+        return mapped(*(operand if len(operand) == size else operand[0] for operand in operands))
+
+
+_fit_p = Primitive("svm_fit")
+_fit_p.multiple_results = True
+
+
+@_fit_p.def_abstract_eval
+def _types(*operands: Array, call: TracedCall, depth: int) -> list[jax.core.ShapedArray]:
+    return jax.tree.leaves(call.blank(jax.core.ShapedArray, operands, depth))
+
+
+@_fit_p.def_impl
+def _eagerly(*operands: jax.Array, call: TracedCall, depth: int) -> list[jax.Array]:
+    """Under a `vmap` with no `jit` around it."""
+    spread = any(len(a.devices()) > 1 for a in operands if isinstance(a, jax.Array))
+    if not call.is_native(
+        "" if _inputs.is_on_host(operands) and not spread else "the data is not on one CPU"
+    ):
+        return call.on_xla(depth, *operands)
+    out = call.blank(np.empty, operands, depth)
+    call.on_native(depth, list(map(np.asarray, operands)), out)
+    return jax.device_put(jax.tree.leaves(out))
+
+
+def _lowered(
+    context: mlir.LoweringRuleContext, *values: PyTree, call: TracedCall, depth: int
+) -> PyTree:
+    module, obstacle = context.module_context, ""
+    if module.lowering_parameters.for_export:
+        obstacle = "an exported program cannot call back into Python"
+    elif tuple(module.platforms) != ("cpu",):
+        obstacle = "the program is not for a CPU"
+    elif getattr(module.axis_context, "num_devices", math.inf) > 1:
+        obstacle = "the program is spread over several devices"
+
+    def native(*operands: jax.Array) -> list[jax.Array]:
+        work = functools.partial(call.on_native, depth)
+        return jax.tree.leaves(
+            _native.call_from_xla(
+                work, call.blank(jax.ShapeDtypeStruct, operands, depth), *operands
+            )
+        )
+
+    function = native if call.is_native(obstacle) else functools.partial(call.on_xla, depth)
+    with jax.enable_x64(True):  # The types are fixed by now, whatever the setting is.
+        return mlir.lower_fun(function, multiple_results=True)(context, *values)
+
+
+def _mapped(
+    operands: Sequence[jax.Array], axes: Sequence[int | None], *, call: TracedCall, depth: int
+) -> PyTree:
+    """What this `vmap` shares gets an axis of length 1, and so is not copied."""
+    pairs = zip(operands, axes, strict=True)
+    moved = (
+        jnp.expand_dims(a, 0) if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs
+    )
+    results = _fit_p.bind(*moved, call=call, depth=depth + 1)
+    return results, [0] * len(results)
+
+
+def _differentiated(
+    operands: Sequence[jax.Array], tangents: Sequence[PyTree], *, call: TracedCall, depth: int
+) -> PyTree:
+    """Only XLA's loops can carry a tangent."""
+    call.is_native("it is being differentiated")
+    tangents = tuple(map(ad.instantiate_zeros, tangents))
+    return jax.jvp(functools.partial(call.on_xla, depth), tuple(operands), tangents)
+
+
+mlir.register_lowering(_fit_p, _lowered)
+batching.primitive_batchers[_fit_p] = _mapped
+ad.primitive_jvps[_fit_p] = _differentiated
