@@ -83,7 +83,7 @@ def fit(
         finish: Whether Newton steps take over once SSMD slows down.
         mesh: Devices to spread dense rows over. Outside `jit`, that of a sharded `X` is used.
         backend: "native" is the C++ kernels and "xla" is plain JAX. "auto" takes the first for
-            concrete data on the host and a built-in loss, if the extension is built.
+            data on one CPU, traced or not, and a built-in loss, if the extension is built.
 
     >>> import jax, numpy as np
     >>> from ssmd_jax import svm
