@@ -106,6 +106,22 @@ def test_certified_svm(run):
     assert printed["objectives along the path"] == sorted(printed["objectives along the path"])
 
 
+def test_permutation_test(run, native):
+    printed = run("permutation_test")
+    assert printed["certified fits on the native backend"] == [1000]
+    assert printed["accuracy"][0] > 0.9 and printed["p-value"] == [0.005]
+
+
+def test_bootstrap(run, native, tmp_path):
+    import matplotlib.pyplot as plt
+
+    printed = run("bootstrap")
+    plt.close("all")
+    assert printed["certified fits on the native backend"] == [500]
+    assert 0 < printed["weights whose interval leaves out zero"][0] < 30
+    assert plt.imread(tmp_path / "bootstrap.png").std() > 0
+
+
 @pytest.mark.slow
 def test_distributed(tmp_path):
     """Two real processes each end with what one device computes alone."""

@@ -2,12 +2,15 @@
 
 import multiprocessing
 import signal
+import sys
 import threading
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 from scipy import sparse
 
 from ssmd_jax import svm
@@ -47,8 +50,59 @@ def test_the_number_of_threads_changes_no_bit(native, monkeypatch, data):
 )
 def test_the_threads_follow_the_affinity_and_omp_num_threads(monkeypatch, wanted, threads):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(6)), raising=False)
+    monkeypatch.setattr(_workers, "cpu_quota", lambda: 5.5)
     monkeypatch.setenv("OMP_NUM_THREADS", wanted)
     assert _workers.thread_count() == threads
+
+
+@pytest.mark.parametrize(
+    ("line", "files", "threads"),
+    [
+        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "50000 100000"}, 1),
+        ("0::/", {"cpu.max": "max 100000"}, 6),
+        (
+            "3:cpu,cpuacct:/gone",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "200", "cpu,cpuacct/cpu.cfs_period_us": "100"},
+            2,
+        ),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, 6),
+    ],
+)
+def test_the_threads_keep_to_a_cgroups_quota(monkeypatch, tmp_path, line, files, threads):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": line}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    quota = _workers.cpu_quota(tmp_path)
+    monkeypatch.setattr(_workers, "cpu_quota", lambda: quota)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(6)), raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert _workers.thread_count() == threads
+
+
+@pytest.mark.parametrize("limit", [1, 3])
+@pytest.mark.parametrize("order", ["ours theirs ours theirs", "theirs ours theirs ours"])
+def test_blas_gets_its_threads_back_when_another_threads_limit_overlaps(limit, order):
+    def threads():
+        return [found["num_threads"] for found in threadpoolctl.threadpool_info()]
+
+    def hold():
+        with _workers.Workers() as workers:
+            workers.use_blas()
+            yield
+
+    def limit_threads():
+        with threadpoolctl.threadpool_limits(limit):
+            yield
+
+    before, ours, theirs = threads(), hold(), limit_threads()
+    with ThreadPoolExecutor(1) as other:
+        for turn in order.split():
+            next(ours, None) if turn == "ours" else other.submit(next, theirs, None).result()
+    assert threads() == before
+    with threadpoolctl.threadpool_limits(1):
+        assert set(threads()) == {1}
 
 
 @pytest.mark.parametrize("strengths", [1, 20])
@@ -111,16 +165,23 @@ def test_a_broken_sparse_matrix_is_refused(backend, name):
         svm.fit(X, y, l2=0.1, key=KEY, backend=backend)
 
 
+FORKED_ROWS = {"native": 30_000, "xla": 200}  # JAX copies a long result on its own threads.
+
+
 def _fit_in_child(backend, connection):
     try:
-        connection.send(np.asarray(svm.fit(*noisy(), l2=0.1, key=KEY, backend=backend).coef))
+        connection.send(
+            np.asarray(svm.fit(*noisy(FORKED_ROWS[backend]), l2=0.1, key=KEY, backend=backend).dual)
+        )
     except RuntimeError as error:
         connection.send(str(error))
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_forked_worker_fits_or_is_told_the_remedy(backend):
-    expected = np.asarray(svm.fit(*noisy(), l2=0.1, key=KEY, backend=backend).coef)
+    expected = np.asarray(
+        svm.fit(*noisy(FORKED_ROWS[backend]), l2=0.1, key=KEY, backend=backend).dual
+    )
     context = multiprocessing.get_context("fork")
     ours, theirs = context.Pipe()
     child = context.Process(target=_fit_in_child, args=(backend, theirs), daemon=True)
@@ -130,6 +191,31 @@ def test_a_forked_worker_fits_or_is_told_the_remedy(backend):
     assert answered
     answer = ours.recv()
     assert np.array_equal(answer, expected) if backend == "native" else '"spawn"' in answer
+
+
+FORKS = """
+import multiprocessing, jax, numpy as np
+from ssmd_jax import svm
+from tests.svm.problems import noisy
+
+def child():
+    try:
+        fit = jax.jit(lambda X: svm.fit(X, noisy()[1], l2=0.1, key=np.uint32([0, 1])))(noisy()[0])
+        print(fit.converged, flush=True)
+    except RuntimeError as error:
+        print("spawn" in str(error) and "told", flush=True)
+
+for _ in ("before JAX has started", "after it has, with no fit"):
+    process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+    process.start()
+    process.join(60)
+    jax.numpy.ones(3).block_until_ready()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux shows a process's threads.")
+def test_a_fork_is_refused_only_if_it_lost_the_threads_of_jax(native):
+    assert run_python("-c", FORKS).split() == ["True", "told"]
 
 
 def test_without_the_extension_auto_works_and_native_gives_the_remedy(monkeypatch):

@@ -1,136 +1,290 @@
-"""`svm.fit` under `jit` and `vmap`, and over a mesh."""
+"""The native backend under `jit`, `scan`, `cond` and `vmap`."""
 
-import gc
+import itertools
 import os
+import signal
+import threading
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
-import jax.extend
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.experimental import sparse as jax_sparse
+from jax.experimental.sparse import BCOO, BCSR
+from scipy import sparse
 
 from ssmd_jax import losses, svm
-from ssmd_jax.svm._xla import _compiled, _in_graph
-from tests.helpers import quick_jit, run_python
-from tests.svm.problems import assert_certified, noisy, targets, uneven_text
+from ssmd_jax.svm import _native
+from ssmd_jax.svm._native import _extension
+from tests.svm.problems import assert_certified, noisy, optimum, targets, uneven_text, value
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.usefixtures("native")
 
 KEY = jax.random.key(0)
+X, Y = noisy(60, 4)
+X = X.astype(np.float32)
 
 
 def pick(fit, index):
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], fit)
 
 
-def test_each_of_a_grid_of_keys_and_penalties_equals_its_own_run(strict):
-    X, y = noisy()
-    X, keys = X.astype(np.float32), jax.random.split(KEY, 2)
-    l2 = np.float32([1e-3, 1e-1, -1.0])
+def untidy(X):
+    """Each entry in two halves, backwards, and then padding."""
+    entries = sparse.coo_array(X)
+    places = np.r_[np.tile(np.c_[entries.row, entries.col][::-1], (2, 1)), [X.shape]]
+    return BCOO((np.r_[np.tile(entries.data[::-1] / 2, 2), np.float32(9)], places), shape=X.shape)
 
-    @quick_jit
-    def grid(X, y, keys, l2):
-        return jax.vmap(lambda key: jax.vmap(lambda l2: svm.fit(X, y, l2=l2, key=key))(l2))(keys)
 
-    fits = grid(X, y, keys, l2)
+FORMS = {
+    "dense": lambda X: X.toarray(),
+    "bfloat16": lambda X: X.toarray().astype(jnp.bfloat16),
+    "BCOO": BCOO.from_scipy_sparse,
+    "BCSR": BCSR.from_scipy_sparse,
+    "untidy BCOO": untidy,
+    "padded BCSR": lambda X: BCSR.fromdense(X.toarray(), nse=X.nnz + 7),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_function_takes_each_form_of_matrix(form, strict):
+    rows, y = uneven_text(150, 400)
+    rows = sparse.csr_array(np.round(4 * rows.toarray()).astype(np.float32))
+    options = {"backend": "native", "l2": 1e-1}
+
+    @jax.jit
+    def everything(X, y):
+        fit = svm.fit(X, y, key=KEY, **options)
+        path = svm.fit_path(X, y, l2=jnp.array([1.0, 1e-1]), key=KEY)
+        gaps = [svm.duality_gap(X, y, 2 * fit.coef, 0.0, d, **options) for d in (None, fit.dual)]
+        return fit, path, gaps
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        matrix = FORMS[form](rows)
+    fit, path, gaps = everything(matrix, y)
+    best = optimum(rows, y, 1e-1)
+    assert fit.backend == path.backend == "native"
+    for model in (fit, pick(path, 1)):
+        assert_certified(model, rows, y, 1e-1, best=best)
+    excess = value(rows, y, 2 * np.asarray(fit.coef), 0, 1e-1) - best
+    assert all(excess <= gap <= excess + 2e-3 * best for gap in gaps)
+
+
+def test_scan_and_cond():
+    def step(start, l2):
+        fit = jax.lax.cond(
+            l2 > 0.05,
+            lambda: svm.fit(X, Y, l2=l2, key=KEY),
+            lambda: svm.fit(X, Y, l2=l2, key=KEY, start=start),
+        )
+        return (fit.coef, fit.intercept), fit
+
+    strengths = np.float32([1.0, 0.1, 0.01])
+    fits = jax.lax.scan(step, (jnp.zeros(4), jnp.zeros(())), strengths)[1]
+    assert fits.backend == "native"
+    for i, l2 in enumerate(strengths):
+        assert_certified(pick(fits, i), X, Y, float(l2))
+
+
+CHOICES = {
+    "X": np.stack([X, X[::-1] + 1]),
+    "y": np.stack([Y, np.roll(Y, 1)]),
+    "weights": np.float32([np.arange(60) % 3, np.arange(60) % 4]),
+    "l2": np.float32([0.1, 0.01]),
+    "l1": np.float32([0.0, 0.05]),
+    "upper": np.float32([[9, 9, 0.125, 9], [-0.25, 9, 9, 0.5]]),
+    "start": np.float32([[0, 0, 0, 0], [1, -1, 1, 0]]),
+    "tol": np.float32([1e-2, 1e-4]),
+    "max_epochs": np.int32([999, 2000]),
+    "seed": np.int32([0, 1]),
+}
+
+
+def chosen_fit(given):
+    options = {name: given[name] for name in ("l2", "l1", "tol", "max_epochs")}
+    options |= {"bounds": (None, given["upper"]), "start": (given["start"], 0.0)}
+    key = jax.random.key(given["seed"])
+    return svm.fit(given["X"], given["y"], sample_weight=given["weights"], key=key, **options)
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, lambda function: function], ids=["jit", "eager"])
+@pytest.mark.parametrize("names", list(itertools.pairwise([*CHOICES, "X"])), ids=" and ".join)
+def test_nested_maps_over_any_arguments_are_one_call(names, wrap, monkeypatch):
+    calls, run = [], _native.run
+    monkeypatch.setattr(_native, "run", lambda *a, **k: calls.append(run(*a, **k)))
+    first = {name: pair[0] for name, pair in CHOICES.items()}
+
+    def one(*values):
+        return chosen_fit(first | dict(zip(names, values, strict=True)))
+
+    outer, inner = (CHOICES[name] for name in names)
+    fits = wrap(jax.vmap(jax.vmap(one, (None, -1)), (0, None)))(outer, np.moveaxis(inner, 0, -1))
+    assert fits.coef.shape == (2, 2, 4) and fits.backend == "native" and len(calls) == 1
     for i, j in np.ndindex(2, 2):
-        alone = svm.fit(X, y, l2=l2[j], key=keys[i], backend="xla")
-        assert_certified(pick(fits, (i, j)), X, y, float(l2[j]))
-        np.testing.assert_allclose(fits.coef[i, j], alone.coef, atol=1e-5)
-        assert fits.num_epochs[i, j] == alone.num_epochs
-
-    # What cannot be refused under jit must not look like an answer.
-    X[3, 2] = np.nan
-    for spoiled in (pick(fits, np.s_[:, 2]), grid(X, y, keys, l2)):
-        assert np.isnan(spoiled.coef).all()
-        assert np.isnan(spoiled.dual_gap).all()
-        assert not spoiled.converged.any()
+        at = first | dict(zip(names, (outer[i], inner[j]), strict=True))
+        problem = at["X"], at["y"], float(at["l2"]), at["weights"]
+        family = {"l1": float(at["l1"]), "bounds": (-np.inf, at["upper"])}
+        assert_certified(pick(fits, (i, j)), *problem, tol=at["tol"], **family)
 
 
-def test_a_traced_sparse_matrix_with_repeated_entries():
-    X, y = uneven_text(1200, 400)
-    X = X.astype(np.float32)
-    entries = X.tocoo()
-    places = np.tile(np.c_[entries.row, entries.col][::-1], (2, 1))
-    matrix = jax_sparse.BCOO((np.tile(entries.data[::-1] / 2, 2), places), shape=X.shape)
-    fit = quick_jit(lambda X: svm.fit(X, y, l2=1e-2, key=KEY, batch_size=8))
-    assert_certified(fit(matrix), X, y, 1e-2)
-    in_order = jax_sparse.BCSR.from_scipy_sparse(X)
-    np.testing.assert_allclose(quick_jit(lambda X: _in_graph._in_graph(X).values)(in_order), X.data)
+def test_a_small_mapped_fit_takes_the_steps_of_its_own_run():
+    keys, strengths = jax.random.split(KEY, 5), np.float32([1, 0.3, 0.1, 0.03, 0.01])
+    fits = jax.jit(jax.vmap(lambda key, l2: svm.fit(X, Y, l2=l2, key=key)))(keys, strengths)
+    assert len(set(fits.num_epochs.tolist())) > 1
+    for i in range(5):
+        alone = svm.fit(X, Y, l2=strengths[i], key=keys[i])
+        np.testing.assert_allclose(fits.coef[i], alone.coef, atol=1e-6)
+        assert fits.num_epochs[i] == alone.num_epochs
 
 
-def test_quantiles_strengths_and_bounds_are_mapped_too(strict):
-    X, y = (array.astype(np.float32) for array in targets())
-    grid = np.float32([[0.25, 1e-3, 0.5], [0.875, 1e-1, 9.0]])
+@pytest.mark.parametrize("kind", [BCOO, BCSR])
+def test_a_map_over_sparse_matrices_and_a_losss_numbers(kind):
+    rng, quantiles = np.random.default_rng(0), np.float32([0.25, 0.5, 0.875])
+    rows = np.float32(rng.normal(size=(3, 80, 900)) * (rng.random((3, 80, 900)) < 0.01))
+    y = targets(80)[1].astype(np.float32)
 
-    def one(quantile, l1, upper):
-        loss = losses.Quantile(quantile)
-        return svm.fit(X, y, l2=0.0, l1=l1, bounds=(None, upper), loss=loss, key=KEY)
+    def one(X, quantile):
+        return svm.fit_path(X, y, l2=[0.1, 0.01], loss=losses.Quantile(quantile), key=KEY)
 
-    fits = quick_jit(jax.vmap(one))(*grid.T)
-    for i, (quantile, l1, upper) in enumerate(grid.astype(float)):
-        family = {"loss": losses.Quantile(quantile), "l1": l1, "bounds": (-np.inf, upper)}
-        assert_certified(pick(fits, i), X, y, 0.0, **family)
-
-
-def test_traced_data_cannot_take_the_native_backend():
-    X, y = noisy()
-    with pytest.raises(ValueError, match="traced"):
-        jax.eval_shape(lambda X: svm.fit(X, y, l2=0.1, key=KEY, backend="native"), X)
+    fits = jax.jit(jax.vmap(one))(kind.fromdense(rows, n_batch=1), quantiles)
+    for i, quantile in enumerate(quantiles):
+        assert_certified(
+            pick(fits, (i, 1)), rows[i], y, 0.01, loss=losses.Quantile(float(quantile))
+        )
 
 
-def test_a_long_series_of_shapes_keeps_a_bounded_number_of_programs():
-    def total(settings, array):
-        return array.sum() + settings
-
-    def alive():
-        gc.collect()
-        return len(jax.extend.backend.get_backend().live_executables())
-
-    before = alive()
-    for size in range(2 * _compiled.MOST_COMPILED):
-        assert _compiled.run_compiled(total, 1, np.ones(size), fast_compile=True) == size + 1
-    assert alive() - before <= _compiled.MOST_COMPILED + 2
+def changed(name, position, number):
+    given = np.array(CHOICES[name][0], np.float32 if name != "max_epochs" else np.int32)
+    given[position] = number
+    return name, given
 
 
-ON_A_MESH = """
-import re, jax, numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
-from ssmd_jax import svm
-from tests.svm.problems import assert_certified, noisy
-
-X, y = noisy(600)
-X, y = X[np.argsort(y)].astype(np.float32), np.sort(y)  # A device may hold one class only.
-mesh, key = jax.make_mesh((3,), ("rows",)), jax.random.key(0)
-spread = jax.device_put(X, NamedSharding(mesh, PartitionSpec("rows")))
-fit = jax.jit(lambda X: svm.fit(X, y, l2=1e-3, key=key, mesh=mesh)).lower(spread).compile()
-assert_certified(fit(spread), X, y, 1e-3)
-print(sorted(set(re.findall(r"all-(reduce|gather|to-all)", fit.as_text()))))
-path = svm.fit_path(X[:599], y[:599], l2=[1e-3, 1.0], key=key, mesh=mesh)
-assert_certified(jax.tree.map(lambda a: np.asarray(a)[0], path), X[:599], y[:599], 1e-3)
-
-# The caller's own mesh changes nothing.
-with jax.set_mesh(mesh):
-    for backend in ("auto", "xla"):
-        first = svm.fit(X, y, l2=1e-3, key=key, start=(np.ones(6), 0.0), backend=backend)
-        assert_certified(first, X, y, 1e-3)
-    gap = jax.jit(lambda fit: svm.duality_gap(X, y, fit.coef, fit.intercept, fit.dual, l2=1e-3))
-    assert gap(first) < 1e-3 * first.objective
-
-
-def own_rows(X, y):
-    return jax.tree.map(lambda a: a[None], svm.fit(X, y, l2=1e-3, key=key))
-
-
-X, y = noisy(600)
-X, rows = X.astype(np.float32), PartitionSpec("rows")
-each = jax.shard_map(own_rows, mesh=mesh, in_specs=rows, out_specs=rows)
-fits = jax.jit(each)(*jax.device_put((X, y), NamedSharding(mesh, rows)))
-assert_certified(jax.tree.map(lambda a: np.asarray(a)[2], fits), X[400:], y[400:], 1e-3)
-"""
+@pytest.mark.parametrize(
+    ("name", "bad"),
+    [
+        changed("X", (3, 2), np.nan),
+        changed("X", (4, 2), np.inf),
+        changed("y", 3, 2),
+        changed("y", 4, np.nan),
+        changed("weights", 1, -1),
+        changed("weights", ..., 0),
+        changed("l2", ..., 0),
+        changed("l2", ..., np.inf),
+        changed("l1", ..., -0.1),
+        changed("upper", 0, np.nan),
+        changed("upper", 0, -np.inf),
+        changed("start", 0, np.nan),
+        changed("tol", ..., -1),
+        changed("max_epochs", ..., 0),
+    ],
+)
+def test_input_that_would_be_refused_spoils_its_own_fit_only(name, bad):
+    first = {name: pair[0] for name, pair in CHOICES.items()}
+    with pytest.raises(ValueError):
+        chosen_fit(first | {name: bad[()]})
+    fits = jax.vmap(lambda given: chosen_fit(first | {name: given}))(np.stack([first[name], bad]))
+    assert fits.converged.tolist() == [True, False]
+    assert np.isnan(fits.coef[1]).all() and np.isnan(fits.dual_gap[1])
 
 
-def test_rows_stay_on_their_devices_and_a_fit_works_inside_any_mesh():
-    flags = "--xla_force_host_platform_device_count=3 --xla_backend_optimization_level=0"
-    flags += " " + os.environ.get("XLA_FLAGS", "")
-    assert run_python("-c", ON_A_MESH, XLA_FLAGS=flags).strip() == "['reduce']"
+def test_a_broken_traced_sparse_matrix_gives_nan():
+    good, fit = BCSR.fromdense(X), jax.jit(lambda X: svm.fit(X, Y, l2=0.1, key=KEY))
+    for indices, indptr in (
+        (good.indices.at[5].set(-7), good.indptr),
+        (good.indices, good.indptr.at[5].set(10**6)),
+    ):
+        assert np.isnan(fit(BCSR((good.data, indices, indptr), shape=X.shape)).coef).all()
+
+
+def test_labels_of_one_class_and_a_map_of_no_problems():
+    fit = jax.jit(jax.vmap(lambda y: svm.fit(X, y, l2=0.1, key=KEY)))
+    lone = pick(fit(np.ones((1, 60), bool)), 0)
+    assert lone.converged and (X @ lone.coef + lone.intercept > 0).all()
+    assert fit(np.ones((0, 60), bool)).coef.shape == (0, 4)
+
+
+def test_the_callers_x64_setting_holds(x64):
+    rows, y = noisy()
+    fit = jax.jit(lambda X: svm.fit(X, y, l2=0.1, key=KEY, tol=1e-9))(rows)
+    assert fit.coef.dtype == np.float64
+    assert_certified(fit, rows, y, 0.1, tol=1e-9)
+
+
+def test_subnormal_features_are_not_flushed_to_zero():
+    tiny = (X * 1e-39).astype(np.float32)
+    with jax.enable_x64(True):
+        fit = jax.jit(lambda X: svm.fit(X, Y, l2=1e-80, key=KEY))(tiny)
+    assert_certified(
+        fit, tiny.astype(float), Y, 1e-80, best=optimum(tiny * np.float64(1e39), Y, 1e-2)
+    )
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+def test_a_matrix_that_is_closed_over_is_taken_as_it_was(form):
+    rows = form(X.copy())
+    fit = jax.jit(lambda l2: svm.fit(rows, Y, l2=l2, key=KEY))
+    fit(0.1)
+    rows *= 0
+    assert_certified(fit(0.01), X, Y, 0.01)
+
+
+def test_a_shared_matrix_is_not_copied_for_each_problem():
+    rows, y = noisy(100, 2000)
+    labels = np.random.default_rng(0).permuted(np.tile(y > 0, (400, 1)), axis=1)
+    fit = jax.jit(jax.vmap(lambda X, y: svm.fit(X, y, l2=0.1, key=KEY), (None, 0)))
+    compiled = fit.lower(rows, labels).compile()
+    tracemalloc.start()
+    fits = jax.block_until_ready(compiled(rows, labels))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak + compiled.memory_analysis().temp_size_in_bytes < 40 * rows.nbytes
+    assert fits.converged.all()
+    assert_certified(pick(fits, -1), rows.astype(np.float32), np.where(labels[-1], 1, -1), 0.1)
+
+
+def test_native_is_refused_where_no_callback_can_go():
+    fit = jax.jit(lambda X: svm.fit(X, Y, l2=0.1, key=KEY, backend="native").coef)
+    with pytest.raises(ValueError, match="exported program"):
+        jax.export.export(fit)(X)
+    with pytest.raises(ValueError, match="not for a CPU"):
+        fit.trace(X).lower(lowering_platforms=("cuda",))
+
+
+def test_forward_mode_falls_back_to_xla():
+    def differentiate(X):
+        return jax.jvp(lambda X: svm.fit(X, Y, l2=0.1, key=KEY), (X,), (X,))[0]
+
+    assert jax.eval_shape(differentiate, X).backend == "xla"
+
+
+@pytest.fixture
+def ctrl_c():
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT])
+    signal.signal(signal.SIGINT, handler)
+
+
+def test_ctrl_c_stops_a_compiled_fit_that_would_take_days(ctrl_c):
+    rows, y = noisy(2000, 50)
+    options = {"tol": 0, "finish": False, "max_epochs": 2**31 - 1, "key": KEY}
+    fit = jax.jit(jax.vmap(lambda l2: svm.fit(rows * np.logspace(0, 4, 50), y, l2=l2, **options)))
+    strengths = np.float32([1e-9, 1e-8, 1e-7])
+    compiled = fit.lower(strengths).compile()
+    with pytest.raises(KeyboardInterrupt):
+        ctrl_c.start()
+        jax.block_until_ready(compiled(strengths))
+    assert svm.fit(X, Y, l2=0.1, key=KEY).converged
+
+
+def test_a_thread_of_xlas_hears_of_ctrl_c_too(ctrl_c):
+    def wait():
+        ctrl_c.start()
+        heard = (_extension.kernels.interrupted() for _ in range(10**9))
+        assert any(heard)
+
+    with ThreadPoolExecutor(1) as pool:
+        with pytest.raises(KeyboardInterrupt):
+            waiting = pool.submit(_extension.kernels.call_from_xla, wait, watch=True)
+            threading.Event().wait(60)
+        waiting.result()

@@ -45,6 +45,11 @@ class _Pacing(NamedTuple):
     first_relaxation: float = 1.2
     first_skip_factor: float = 1.8
     hope: float = 1.2  # the gaps that the steps see, over that of their average
+    # The intercept and β can circle each other for ever. So after a round that leaves this share
+    # of the gap, the intercept's centre follows it more slowly.
+    stalled: float = 0.9
+    damping: float = 0.5
+    least_recentring: float = 0.25
     needed_share: float = 0.8  # These three are as in `_row_steps`.
     spent_share: float = _row_steps.SPENT_SHARE
     recent: float = _row_steps.RECENT

@@ -84,7 +84,7 @@ class Iterate {
   }
 
   // Each proximal term is centred anew on the present point.
-  void recentre_intercept() { intercept_ += plan_.intercept_rate * balance_; }
+  void recentre_intercept() { intercept_ += plan_.recentring * plan_.intercept_rate * balance_; }
   void recentre_coef() {
     if (!centre_) return;
     for (int64_t j = 0; j < width_; ++j) {

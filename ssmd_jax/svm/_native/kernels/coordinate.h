@@ -19,6 +19,7 @@ struct CoordinatePlan {
   uint64_t seed;
   bool float32 = false;      // whether the steps move a float32 copy of the sum. It needs no `map`
   double average_power = 1;  // the weights of the average grow as this power of the work
+  double recentring = 1;     // the share of the way by which the intercept's centre follows it
   double enough = 0;         // epochs also end once the gaps that the steps see fall to this
 };
 

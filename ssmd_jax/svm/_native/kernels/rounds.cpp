@@ -155,6 +155,9 @@ int64_t run_rounds(const Matrix& matrix, const Terms& terms, const TermOps& ops,
       steps.least_drift = plan.round_share * std::sqrt(moves / squares);
     }
     steps.enough = plan.aim * lower / 2, spent += pacing.estimate_cost * pass;
+    if (history.size() > 1 && upper - lower > pacing.stalled * history.back().gap * upper) {
+      steps.recentring = larger(steps.recentring * pacing.damping, pacing.least_recentring);
+    }
     history.push_back({spent, (upper - lower) / upper});
     const double needed = work_needed(history, plan), other = plan.other_cost;
     // The rate is low at first, so the worse it looks, the less is spent on making sure.

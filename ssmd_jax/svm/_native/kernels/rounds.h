@@ -7,6 +7,7 @@
 struct Pacing {
   double warm_up, first_round, shortest_round, estimate_cost;
   double first_power, first_relaxation, first_skip_factor, hope;
+  double stalled, damping, least_recentring;
   double needed_share, spent_share, recent, least_patience;
 };
 
