@@ -1,10 +1,11 @@
-"""The same fits on the native backend and under `jit`, with an intercept and in float32."""
+"""One fit outside `jit`, under it, and on the XLA backend. It has an intercept and is in float32."""
 
 import jax
 import numpy as np
 import problems
 from jax.experimental.sparse import BCSR
-from measure import race, row, show, table, times
+from measure import race, row, show, table
+from sklearn.feature_extraction.text import HashingVectorizer
 
 from ssmd_jax import svm
 
@@ -13,21 +14,42 @@ KEY = jax.random.key(0)
 
 def compare(name, solver, X, y, l2):
     X = X.astype(np.float32)
-    traced = BCSR.from_scipy_sparse(X) if hasattr(X, "nnz") else jax.device_put(X)
-    compiled = jax.jit(lambda X, y: solver(X, y, l2=l2, key=KEY))
-    host, jitted = race(lambda: solver(X, y, l2=l2, key=KEY), lambda: compiled(traced, y), rounds=3)
-    assert compiled(traced, y).converged.all()
-    row(name, show(host.warm), show(jitted.first), times(jitted.warm / host.warm))
+    data = jax.device_put((BCSR.from_scipy_sparse(X) if hasattr(X, "nnz") else X, y))
+
+    def jitted(backend):
+        compiled = jax.jit(lambda X, y: solver(X, y, l2=l2, key=KEY, backend=backend))
+        return lambda: compiled(*data)
+
+    calls = jitted("auto"), jitted("xla")
+    outside, inside = race(lambda: solver(X, y, l2=l2, key=KEY), calls[0])
+    (xla,) = race(calls[1], rounds=3)
+    assert all(call().converged.all() for call in calls)
+    cells = ((show(t.first), f"{t.warm / outside.warm:.2f}×") for t in (inside, xla))
+    row(name, show(outside.warm), *(cell for pair in cells for cell in pair))
+
+
+def empty_columns(texts, y):
+    hashed = HashingVectorizer(n_features=2**20).transform(texts).sorted_indices()
+    used = hashed[:, np.unique(hashed.indices)]
+    columns = "2²⁰ columns", f"The {used.shape[1]:,} in use", "Time with empty columns / without"
+    table(f"{len(y):,} hashed texts", "Penalty", *columns)
+    for name, penalty in (("L2", {"l2": 1e-4}), ("L1", {"l2": 0.0, "l1": 1e-4})):
+        fits = (lambda X=X, p=penalty: svm.fit(X, y, key=KEY, **p) for X in (hashed, used))
+        wide, narrow = race(*fits)
+        row(name, show(wide.warm), show(narrow.warm), f"{wide.warm / narrow.warm:.2f}×")
 
 
 def run(shrink):
-    table("Under `jit`", "Data", "Native", "First call under `jit`", "Warm, over native")
-    for name, X, y, l2 in problems.real(shrink, ("a9a", "w8a", "sms_spam")):
+    columns = "First call under `jit`", "Warm time / outside", "XLA, first call"
+    table("One fit", "Data", "Outside `jit`", *columns, "XLA, warm time / outside")
+    for name, X, y, l2 in problems.real(shrink):
         compare(name, svm.fit, X, y, l2)
+        if name == "a9a":
+            compare("a9a, dense", svm.fit, X.toarray(), y, l2)
     name, X, y = problems.generated(problems.dense, 200_000, 54, shrink)
     compare(name, svm.fit, X, y, 1e-4 * shrink)
     if shrink == 1:
-        name, X, y = problems.generated(problems.text, 200_000, 50_000, shrink)
-        compare(name, svm.fit, X, y, 1e-4)
         name, X, y = problems.generated(problems.dense, 100_000, 200, shrink)
-        compare(f"{name}, 32 values of λ", svm.fit_path, X, y, np.logspace(-5, -2, 32))
+        compare(f"{name}, a path of 32", svm.fit_path, X, y, np.logspace(-5, -2, 32))
+        if data := problems.banking_texts():
+            empty_columns(*(part[::2] for part in data))

@@ -59,7 +59,13 @@ def size_of(X):
 
 
 def run(shrink):
-    columns = "Input", "First fit", "Second fit", "Peak memory / input", "That of `LinearSVC`"
+    columns = (
+        "Input",
+        "First fit",
+        "Second fit",
+        "Peak memory / input",
+        "`LinearSVC`'s peak / input",
+    )
     table("In a new process", "Data", *columns)
     for name, X, y in problems.large(shrink) if shrink == 1 else [next(problems.large(shrink))]:
         ours, size = in_new_process(X, y, 1e-4 * shrink), size_of(X)

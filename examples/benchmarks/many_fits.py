@@ -12,6 +12,7 @@ import jax
 import joblib
 import numpy as np
 import problems
+from jax.experimental.sparse import BCSR
 from measure import brief, race, row, seconds, show, table, times
 from sklearn import datasets
 from sklearn.feature_extraction.text import TfidfVectorizer
@@ -43,8 +44,6 @@ class Job(NamedTuple):
         axes = 0 if self.X.ndim == 3 else None, 0 if self.y.ndim == 2 else None, 0
         compiled, data = jax.jit(jax.vmap(one, axes)), (self.X, self.y, self.counts)
         if hasattr(self.X, "nnz"):
-            from jax.experimental.sparse import BCSR
-
             data = BCSR.from_scipy_sparse(self.X), *data[1:]
         data = jax.block_until_ready(jax.device_put(data))
         return lambda: compiled(*data)
@@ -125,6 +124,11 @@ def compare(job, pool):
     )
 
 
+def on_xla(job):
+    (xla,) = race(job.ours(backend="xla"), rounds=2)
+    row(job.name, show(xla.first), show(xla.warm / job.size))
+
+
 def at_scale(fits):
     """The warm time, and the peak memory over that of the input and the result."""
     searchlights(10).ours()()
@@ -149,6 +153,9 @@ def run(shrink):
         for job in jobs(fits):
             compare(job, pool)
     if shrink == 1:
+        table("100 fits on the XLA backend", "Job", "First call", "Warm, for one fit")
+        for job in jobs(100):
+            on_xla(job)
         table("Searchlights at scale", "Fits", "Time", "Peak memory / input and result")
         for fits in (10_000, 100_000):
             command = [sys.executable, __file__, str(fits)]

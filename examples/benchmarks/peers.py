@@ -4,12 +4,17 @@ A peer is a function of a problem. It returns ladders, which are lists of models
 up, and none if it does not solve that problem.
 """
 
+import functools
+import importlib.metadata
 import importlib.util
 import math
+import sys
 from typing import Any, NamedTuple
 
+import numpy as np
 from measure import race, seconds, show, times
 from problems import EPSILON, QUANTILE
+from scipy import sparse
 from sklearn import linear_model, svm
 
 GIVE_UP = 5.0  # A ladder is climbed until one fit takes this many seconds,
@@ -24,7 +29,7 @@ def _ladders(make, epochs=EPOCHS, least_tol=1e-12):
     return [by_tol, [make(tol=least_tol, max_iter=count) for count in epochs]]
 
 
-def liblinear(problem):
+def linear_svc(problem):
     shared = {"C": problem.C, "fit_intercept": problem.fit_intercept, "random_state": 0}
     if problem.loss == "epsilon_insensitive":
         return _ladders(lambda **stop: svm.LinearSVR(epsilon=EPSILON, **shared, **stop))
@@ -37,6 +42,35 @@ def liblinear(problem):
         for dual in forms
         for ladder in _ladders(lambda dual=dual, **stop: svm.LinearSVC(dual=dual, **shared, **stop))
     ]
+
+
+class _Upstream:
+    """LIBLINEAR's own hinge solver, on rows that are already in its format."""
+
+    def __init__(self, library, rows, options):
+        self._train = functools.partial(library.train, rows, f"-q -s 3 {options}")
+
+    def fit(self, X, y):
+        model = self._train()
+        self.coef_ = model.label[0] * np.ctypeslib.as_array(model.w, X.shape[1:])
+        return self
+
+
+def upstream(distribution, options=""):
+    """A build of LIBLINEAR as a peer, or None. All builds call their package `liblinear`."""
+    try:
+        folder = importlib.metadata.distribution(distribution).locate_file("liblinear")
+    except importlib.metadata.PackageNotFoundError:
+        return None
+    spec = importlib.util.spec_from_file_location(distribution, folder / "__init__.py")
+    sys.modules[distribution] = importlib.util.module_from_spec(spec)
+    library = importlib.import_module(f"{distribution}.liblinearutil")
+
+    def peer(problem):
+        rows, shared = library.problem(problem.y, sparse.csr_matrix(problem.X)), f"-c {problem.C}"
+        return [[_Upstream(library, rows, f"{shared} -e {tol} {options}") for tol in TOLERANCES]]
+
+    return peer
 
 
 def sgd(problem):
@@ -57,7 +91,7 @@ def scikit_learn(problem):
         }
         return [[linear_model.QuantileRegressor(solver="highs-ipm", **options)]]
     if problem.loss != "log_loss":
-        return liblinear(problem)
+        return linear_svc(problem)
     solvers = [{"solver": name} for name in ("lbfgs", "newton-cg", "liblinear", "sag", "saga")]
     solvers.append({"solver": "liblinear", "dual": True})
     if problem.X.shape[1] <= 1000:

@@ -98,6 +98,7 @@ REAL = {  # The file, λ, and the label above which a row is positive.
     "news20": ("news20.train.xz", 1e-4, 10),
     "sms_spam": ("sms_spam.svm", 1e-3, 0),
     "banking77, word pairs": ("banking77.csv", 1e-4, 0),
+    "banking77, embeddings": ("banking77.npz", 1e-4, 37),
     "agaricus": ("agaricus.txt.train", 1e-3, 0),
 }
 

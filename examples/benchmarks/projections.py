@@ -37,7 +37,7 @@ def against_optax(name, x, looped=False):
     np.testing.assert_allclose(ours(x), theirs(x), atol=1e-5)
     times = map(show, (mine.first, mine.warm, peer.first, peer.warm))
     entries = (
-        f"{len(x)} of those in a compiled loop" if looped else " × ".join(f"{n:,}" for n in x.shape)
+        " × ".join(f"{n:,}" for n in x.shape[looped:]) + f", {len(x)} times in a loop" * looped
     )
     row(name, entries, *times, f"{peer.warm / mine.warm:.3g}×")
 
@@ -60,10 +60,10 @@ def compile_times(count):
         jax.clear_caches()
         return seconds(lambda: jax.jit(project).lower(x).compile())
 
-    table(f"Compiling a projection of {count} leaves", "Set", "Ours", "optax's", "Ours over theirs")
+    table(f"Compiling a projection of {count} leaves", "Set", "Ours", "optax's", "Speed-up")
     for name, (constraint, theirs) in list(pairs.items())[: len(pairs) if count > 2 else 1]:
         mine, other = compile_time(constraint.project), compile_time(theirs)
-        row(name, show(mine), show(other), f"{mine / other:.2g}×")
+        row(name, show(mine), show(other), f"{other / mine:.2g}×")
 
 
 def portfolio(relatives, count=100):

@@ -15,18 +15,25 @@ from measure import brief, race, row, seconds, show, table, times
 from problems import Problem
 from sklearn.svm import LinearSVC
 
-PEERS = {"`LinearSVC`": peers.liblinear, "`SGDClassifier`": peers.sgd}
+PEERS = {"`LinearSVC`": peers.linear_svc, "`SGDClassifier`": peers.sgd}
+UPSTREAM = {
+    "LIBLINEAR": peers.upstream("liblinear-official"),
+    "LIBLINEAR, 2 threads": peers.upstream("liblinear-multicore", "-m 2"),
+}
+PEERS |= {name: peer for name, peer in UPSTREAM.items() if peer}
 PEERS |= peers.installed(**{"Snap ML": peers.snapml, "ReHLine": peers.rehline})
 
 
 def all_classes():
-    if not (data := problems.public("news20.train.xz")):
-        return
-    problem = Problem("news20", *data, l2=1e-4, fit_intercept=True)
-    models = problem.ours(), LinearSVC(loss="hinge", C=problem.C, random_state=0)
-    ours, theirs = race(*(lambda model=model: model.fit(*data).coef_ for model in models))
-    table("All 20 classes with an intercept, at the defaults", "Data", "λ", "Ours", "`LinearSVC`")
-    row(problem.name, brief(problem.l2), show(ours.warm), times(theirs.warm / ours.warm))
+    table("Every class, at the defaults", "Data", "Classes", "λ", "Ours", "`LinearSVC`")
+    for name, file in (("news20", "news20.train.xz"), ("banking77, embeddings", "banking77.npz")):
+        if data := problems.public(file):
+            problem = Problem(name, *data, l2=1e-4, fit_intercept=True)
+            models = problem.ours(), LinearSVC(loss="hinge", C=problem.C, random_state=0)
+            ours, theirs = race(*(lambda m=m, data=data: m.fit(*data).coef_ for m in models))
+            assert models[0].converged_
+            classes = len(models[0].classes_)
+            row(name, classes, brief(problem.l2), show(ours.warm), times(theirs.warm / ours.warm))
 
 
 def run(shrink):
@@ -41,7 +48,7 @@ def run(shrink):
         table("The hinge loss, to 1e-6", "Data", "λ", "Ours", *PEERS)
     for problem in real:
         row(problem.name, brief(problem.l2), *peers.compare(problem, PEERS, 1e-6))
-    if shrink == 1:
+    if real:
         all_classes()
 
 
@@ -69,7 +76,7 @@ def draw(path):
     )
     for panel, problem in zip(panels, real, strict=True):
         optimum = problem.optimum()
-        for (name, solver), marker in zip(solvers.items(), "os^vD", strict=False):
+        for (name, solver), marker in zip(solvers.items(), "os^vD<>", strict=False):
             durations, excesses = zip(*frontier(solver(problem), problem, optimum), strict=True)
             width = 2.5 if name == "ssmd_jax" else 1
             panel.loglog(durations, excesses, marker=marker, ms=3, lw=width, label=name.strip("`"))
