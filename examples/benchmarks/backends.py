@@ -1,4 +1,4 @@
-"""One fit outside `jit`, under it, and on the XLA backend. It has an intercept and is in float32."""
+"""One fit with an intercept, in float32: outside `jit`, under it, and on the XLA backend."""
 
 import jax
 import numpy as np
