@@ -105,6 +105,7 @@ def fit(
         penalties = [_inputs.penalty_of(l2, l1, box) for l2, l1 in strengths]
     checks.nonnegative_scalar("tol", tol)
     if not checks.is_traced(max_epochs):
+        max_epochs = max_epochs.item() if getattr(max_epochs, "shape", 0) == () else max_epochs  # type: ignore[attr-defined]
         checks.whole("max_epochs", max_epochs, 1)
     if batch_size is not None:
         checks.whole("batch_size", batch_size, 1)

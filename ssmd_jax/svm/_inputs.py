@@ -40,7 +40,10 @@ def is_jax_sparse(X: Matrix) -> bool:
 
 
 def as_array(value: ArrayLike) -> Array:
-    return value if isinstance(value, jax.Array) else np.asarray(value)
+    try:
+        return value if isinstance(value, jax.Array) else np.asarray(value)
+    except jax.errors.TracerArrayConversionError:  # A list that holds traced numbers.
+        return jnp.asarray(value)
 
 
 def is_on_host(*trees: PyTree) -> bool:
@@ -52,8 +55,9 @@ def is_on_host(*trees: PyTree) -> bool:
 
 
 def _broken(X: Matrix, cause: str) -> NoReturn:
+    kind = type(X).__name__ if is_jax_sparse(X) else X.format.upper()
     raise ValueError(
-        f"X is a broken {X.format.upper()} matrix: {cause}. Build it anew from its entries, for "
+        f"X is a broken {kind} matrix: {cause}. Build it anew from its entries, for "
         "example with scipy.sparse.csr_array((values, (rows, columns)), shape)."
     )
 
@@ -118,9 +122,10 @@ def check_matrix(X: Matrix) -> Matrix:
 def on_host(X: Matrix) -> Matrix:
     """A checked, concrete matrix as a NumPy array or a CSR matrix. Neither of those is copied."""
     if is_jax_sparse(X):
-        X, sound = to_csr(X)
+        rows, sound = to_csr(X)
         if not sound:
             _broken(X, "an index is negative, or its indptr does not rise from 0")
+        return rows
     if is_scipy_sparse(X):
         return X.tocsr()
     return X if type(X) in (np.ndarray, np.memmap) else np.asarray(X)
@@ -181,6 +186,9 @@ def check_weights(sample_weight: ArrayLike | None, count: int) -> Array | None:
 def check_loss(loss: losses.Loss | None) -> losses.Loss:
     """The loss, with a built-in one reduced to its formula."""
     loss = losses.Hinge() if loss is None else loss
+    if type(loss) is losses.Quantile and checks.is_traced(loss):
+        with jax.enable_x64(True):  # In its own dtype, q − 1 would round to another loss.
+            return jax.tree.map(lambda q: q.astype(np.float64), loss)._formula()
     if type(loss) in _PIECEWISE:
         return loss._formula()  # type: ignore[attr-defined]
     for method in ("value", "dual_range", "dual_value", "smoothed_dual"):

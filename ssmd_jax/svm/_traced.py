@@ -8,6 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,17 @@ def _frozen(leaf: PyTree) -> PyTree:
     if isinstance(leaf, np.ndarray):
         return leaf if _native.is_mapped(leaf) and not leaf.flags.writeable else leaf.copy()
     return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+
+
+def _addressable(leaf: jax.Array) -> jax.Array:
+    """XLA packs numbers of under a byte together, which NumPy cannot read."""
+    return leaf.astype(np.float32) if leaf.dtype.kind == "V" and leaf.dtype.itemsize == 1 else leaf
+
+
+def _mapped_axes(operands: Sequence[Array], depth: int) -> tuple[int, ...]:
+    """Each operand has them in full or with length 1. A length may be symbolic, in an export."""
+    lengths = zip(*(operand.shape[:depth] for operand in operands), strict=True)
+    return tuple(next((n for n in each if n != 1), 1) for each in lengths)
 
 
 class TracedCall:
@@ -68,7 +80,7 @@ class TracedCall:
             [places[id(leaf)] for leaf in leaves],
             list(concrete.values()),
         )
-        results = _fit_p.bind(*traced.values(), call=self, depth=0)
+        results = _fit_p.bind(*map(_addressable, traced.values()), call=self, depth=0)
         return replace(Fit(*results), _backend=self._backend)
 
     def _arguments(self, values: Sequence[Array]) -> tuple[Matrix, list[Task], Request]:
@@ -76,8 +88,8 @@ class TracedCall:
         return X, tasks, Request(loss, limits, self._method)
 
     def blank(self, make: Callable[..., PyTree], operands: Sequence[Array], depth: int) -> Fit:
-        axes = np.broadcast_shapes(*(operand.shape[:depth] for operand in operands))
-        return blank_fit(make, axes + self._task_axis, self._shape, self._method.float32)
+        axes = _mapped_axes(operands, depth) + self._task_axis
+        return blank_fit(make, axes, self._shape, self._method.float32)
 
     def is_native(self, obstacle: str) -> bool:
         self._backend.name = self._choose(obstacle)
@@ -101,7 +113,7 @@ class TracedCall:
         if _inputs.is_scipy_sparse(X):
             stack = _native.Stack(X, (1,) * depth)
         elif _inputs.is_jax_sparse(X):
-            axes = np.broadcast_shapes(*(part.shape[:depth] for part in jax.tree.leaves(X)))
+            axes = _mapped_axes(jax.tree.leaves(X), depth)
             stack = _native.Stack(to_csr(X, axes)[0], axes)
         else:
             stack = _native.Stack(X.reshape(-1, X.shape[-1]), X.shape[:depth])
@@ -112,10 +124,10 @@ class TracedCall:
         if not depth:
             fits = jax.tree.leaves(_xla.run(*self._arguments([*operands, *self._constants])))
             return fits if self._task_axis else [leaf[0] for leaf in fits]
-        (size,) = np.broadcast_shapes(*(operand.shape[:1] for operand in operands))
-        axes = tuple(0 if len(operand) == size else None for operand in operands)
+        (size,) = _mapped_axes(operands, 1)
+        axes = tuple(0 if operand.shape[0] == size else None for operand in operands)
         mapped = jax.vmap(functools.partial(self.on_xla, depth - 1), axes)
-        return mapped(*(operand if len(operand) == size else operand[0] for operand in operands))
+        return mapped(*(a if axis == 0 else a[0] for a, axis in zip(operands, axes, strict=True)))
 
 
 _fit_p = Primitive("svm_fit")
@@ -179,10 +191,30 @@ def _mapped(
 def _differentiated(
     operands: Sequence[jax.Array], tangents: Sequence[PyTree], *, call: TracedCall, depth: int
 ) -> PyTree:
-    """Only XLA's loops can carry a tangent."""
-    call.is_native("it is being differentiated")
-    tangents = tuple(map(ad.instantiate_zeros, tangents))
-    return jax.jvp(functools.partial(call.on_xla, depth), tuple(operands), tangents)
+    """The fit itself is right, and its tangents are NaN. They may well go unused."""
+    results = _fit_p.bind(*operands, call=call, depth=depth)
+    unknown = _no_tangent_p.bind(sum(t.sum() for t in tangents if not isinstance(t, ad.Zero)))
+    return results, [
+        jnp.broadcast_to(unknown.astype(a.dtype), a.shape)
+        if a.dtype.kind == "f"
+        else np.zeros(a.shape, jax.dtypes.float0)
+        for a in results
+    ]
+
+
+def _refuse_gradient(cotangent: PyTree, _: PyTree) -> NoReturn:
+    raise NotImplementedError(
+        "svm.fit has no derivative. Apply jax.lax.stop_gradient to the fit, and differentiate "
+        "svm.objective or the scores at its coefficients."
+    )
+
+
+_no_tangent_p = Primitive("svm_no_tangent")
+_no_tangent_p.def_impl(lambda tangent: tangent * np.nan)
+_no_tangent_p.def_abstract_eval(lambda tangent: tangent)
+mlir.register_lowering(_no_tangent_p, mlir.lower_fun(_no_tangent_p.impl, multiple_results=False))
+batching.defvectorized(_no_tangent_p)
+ad.deflinear2(_no_tangent_p, _refuse_gradient)
 
 
 mlir.register_lowering(_fit_p, _lowered)

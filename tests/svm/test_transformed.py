@@ -251,13 +251,6 @@ def test_native_is_refused_where_no_callback_can_go():
         fit.trace(X).lower(lowering_platforms=("cuda",))
 
 
-def test_forward_mode_falls_back_to_xla():
-    def differentiate(X):
-        return jax.jvp(lambda X: svm.fit(X, Y, l2=0.1, key=KEY), (X,), (X,))[0]
-
-    assert jax.eval_shape(differentiate, X).backend == "xla"
-
-
 @pytest.fixture
 def ctrl_c():
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -288,3 +281,54 @@ def test_a_thread_of_xlas_hears_of_ctrl_c_too(ctrl_c):
             waiting = pool.submit(_extension.kernels.call_from_xla, wait, watch=True)
             threading.Event().wait(60)
         waiting.result()
+
+
+@pytest.mark.parametrize("dtype", [jnp.int4, jnp.uint2, jnp.float4_e2m1fn, jnp.float8_e4m3fn])
+def test_numbers_of_a_byte_or_less_are_read_as_they_are(dtype):
+    rows = np.clip(np.round(X + 1), 0, 3)
+    fit = jax.jit(lambda X, c: svm.fit(X, Y, l2=0.1, sample_weight=c, key=KEY))(
+        jnp.asarray(rows, dtype), jnp.ones(len(Y), dtype)
+    )
+    assert_certified(fit, rows, Y, 0.1)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_a_traced_quantile_is_not_rounded_again(dtype):
+    y, quantiles = targets(60, 4)[1], jnp.array([0.369, 0.1], dtype)
+    one = jax.jit(lambda q: svm.fit(X, y, l2=0.1, loss=losses.Quantile(q), key=KEY, tol=1e-5))
+    for fits in (jax.vmap(one)(quantiles), jax.jit(jax.vmap(one))(quantiles)):
+        for k, q in enumerate(quantiles):
+            assert_certified(pick(fits, k), X, y, 0.1, tol=1e-5, loss=losses.Quantile(float(q)))
+
+
+def test_a_list_of_strengths_may_hold_tracers():
+    path = jax.jit(lambda l2: svm.fit_path(X, Y, l2=[l2, 0.25], key=KEY))(0.5)
+    assert_certified(pick(path, 0), X, Y, 0.5)
+
+
+def test_an_intercept_that_would_be_refused_gives_nan():
+    options = {"l2": 0.1, "fit_intercept": False}
+    fit = jax.jit(lambda b: svm.fit(X, Y, start=(np.ones(4), b), key=KEY, **options))(np.nan)
+    gaps = jax.vmap(lambda b: svm.duality_gap(X, Y, np.ones(4), b, **options))(jnp.arange(2.0))
+    assert np.isnan(fit.objective) and np.isnan(gaps).tolist() == [False, True]
+
+
+def test_the_objective_is_that_of_the_model_when_the_bounds_exclude_zero():
+    options = {"l2": 0.1, "bounds": (0.1, 1), "tol": 0.05, "max_epochs": np.array(50)}
+    fit = svm.fit([[0.01], [-0.01]], [1, -1], start=([1.0], 0.0), key=KEY, **options)
+    (weight,) = fit.coef.tolist()
+    assert fit.objective == pytest.approx(1 - 0.01 * weight + 0.05 * weight**2, 1e-6)
+
+
+def test_a_fit_has_no_derivative_but_may_stand_inside_a_function_that_has():
+    def at_the_fit(l2, hold):
+        fit = hold(svm.fit(X, Y, l2=l2, key=KEY))
+        return svm.objective(X, Y, fit.coef, fit.intercept, l2=l2), fit.coef
+
+    slope, coef = jax.jit(jax.grad(lambda l2: at_the_fit(l2, jax.lax.stop_gradient), has_aux=True))(
+        0.1
+    )
+    assert slope == pytest.approx(float(coef @ coef) / 2, 1e-5)
+    assert np.isnan(jax.jacfwd(lambda l2: at_the_fit(l2, lambda fit: fit)[1])(0.1)).all()
+    with pytest.raises(NotImplementedError, match="stop_gradient"):
+        jax.grad(lambda l2: at_the_fit(l2, lambda fit: fit)[0])(0.1)

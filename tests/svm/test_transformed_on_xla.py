@@ -61,6 +61,18 @@ def test_a_traced_sparse_matrix_with_repeated_entries():
     np.testing.assert_allclose(quick_jit(lambda X: _in_graph._in_graph(X).values)(in_order), X.data)
 
 
+def test_what_xla_would_misread_gives_nan():
+    X, y = noisy(40, 3)
+    whole, rows = jax_sparse.BCOO.fromdense(X), jax_sparse.BCSR.fromdense(X)
+    fit = quick_jit(lambda X, c: svm.fit(X, y, l2=0.1, sample_weight=c, key=KEY, backend="xla"))
+    ones, tiny = np.ones(40, np.float32), np.where(y > 0, 1e-38, 2e-38).astype(np.float32)
+    negative = jax_sparse.BCOO((whole.data, whole.indices.at[7, 1].set(-1)), shape=X.shape)
+    falling = jax_sparse.BCSR((rows.data, rows.indices, rows.indptr.at[5].set(2)), shape=X.shape)
+    for matrix, weights in ((negative, ones), (falling, ones), (whole, tiny)):
+        assert np.isnan(fit(matrix, weights).objective)
+    assert fit(whole, np.r_[tiny[:20], ones[20:]]).converged
+
+
 def test_quantiles_strengths_and_bounds_are_mapped_too(strict):
     X, y = (array.astype(np.float32) for array in targets())
     grid = np.float32([[0.25, 1e-3, 0.5], [0.875, 1e-1, 9.0]])
@@ -75,12 +87,12 @@ def test_quantiles_strengths_and_bounds_are_mapped_too(strict):
         assert_certified(pick(fits, i), X, y, 0.0, **family)
 
 
-def test_an_exported_fit_holds_no_callback():
+def test_a_fit_is_exported_for_any_number_of_problems():
     X, y = noisy()
     X, strengths = X.astype(np.float32), np.float32([1e-2, 1e-1])
     fits = jax.jit(jax.vmap(lambda X, l2: svm.fit(X, y, l2=l2, key=KEY), (None, 0)))
-    exported = jax.export.export(fits)(X, strengths)
-    assert "callback" not in exported.mlir_module()
+    any_number = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), np.float32)
+    exported = jax.export.export(fits)(X, any_number)
     found = quick_jit(exported.call)(X, strengths)
     assert found.backend == "xla"
     for i, l2 in enumerate(strengths):

@@ -86,7 +86,8 @@ def answer(
     sign = rows.targets if rows.loss.classifies else 1.0
     dual = None if dual is None else sign * dual
     if start is not None and not method.fit_intercept:
-        start = Model(start.coef, xp.zeros_like(start.intercept))
+        refused = (start.intercept != 0) if method.grade else ~xp.isfinite(start.intercept)
+        start = Model(start.coef, xp.where(refused, xp.nan, xp.zeros_like(start.intercept))[()])
     if method.grade and start is not None:
         best = _grade(rows, problem, start, dual, improve)
     else:

@@ -7,8 +7,8 @@ from ssmd_jax.svm._solver._certificate import (
     FLOAT32_UNIT,
     Certificate,
     certify,
-    penalty_value,
     returnable,
+    upper_bound,
 )
 from ssmd_jax.svm._solver._rows import Best, ProofRows
 
@@ -83,8 +83,11 @@ def begin(rows: ProofRows, problem: LinearProblem, reach: Array) -> tuple[Best, 
     curvature = rows.choose(slope * loss > 0, slope * (slope / loss), xp.ones_like(loss))
     upper = loss
     if penalty.corners is not None:  # The bounds may exclude w = 0.
-        loss = rows.loss_sums(scores, 1.001 * rows.dot(xp.abs(model.coef), reach))[0]
-        upper = loss + penalty_value(rows, penalty, model.coef)
+        model, upper = rows.when(
+            rows.reduce(xp.max, xp.abs(model.coef)) > 0,
+            lambda: upper_bound(rows, problem, reach, model, rows.products(model, None)[0])[:2],
+            (model, upper),
+        )
     valid = _is_valid(rows, problem) & xp.isfinite(rows.reduce(xp.max, reach) + upper)
     upper = rows.choose(valid, upper * (1 + 2.0**-51 * (rows.depths.terms + 64)), upper * xp.nan)
     return Best(model, upper, xp.zeros(rows.count), xp.zeros_like(upper), 0), curvature

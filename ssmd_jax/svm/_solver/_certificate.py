@@ -58,7 +58,7 @@ def _tube(loss: losses.Loss) -> Number:
     return loss.epsilon if isinstance(loss, losses.Piecewise) else 0.0
 
 
-def _upper_bound(
+def upper_bound(
     rows: ProofRows, problem: LinearProblem, reach: Array, model: Model, scores: Array
 ) -> tuple[Model, Number, Number]:
     """The model or a better multiple of it, its objective, and the error allowed for in a score."""
@@ -163,7 +163,7 @@ def certify(
     given, model = model, model if problem.method.grade else returnable(rows, problem, model)
     dual = rows.feasible_dual(dual, problem.method.fit_intercept)
     scores, pull = rows.products(model, rows.weights * dual)
-    answer, upper, score_error = _upper_bound(rows, problem, reach, model, scores)
+    answer, upper, score_error = upper_bound(rows, problem, reach, model, scores)
     lower, scale, dual_value, effect = _lower_bound(rows, problem, reach, given.coef, dual, pull)
     if problem.penalty.corners is not None:
         dual = scale * dual

@@ -30,6 +30,16 @@ class _Program(NamedTuple):
     mesh: Mesh | None
 
 
+def _spoiled_if_flushed(weights: jax.Array | None) -> jax.Array | None:
+    """XLA reads a subnormal number as zero. That gives NaN here, unless the others dwarf it."""
+    if weights is None or not jnp.issubdtype(weights.dtype, jnp.floating) or weights.itemsize < 2:
+        return weights
+    bits = jax.lax.bitcast_convert_type(weights, f"uint{8 * weights.itemsize}")
+    flushed = ((bits << 1 != 0) & (weights == 0)).any()
+    dwarfed = weights.max().astype(float) > float(jnp.finfo(weights.dtype).tiny) * 2.0**64
+    return jnp.where(flushed & ~dwarfed, jnp.nan, weights)
+
+
 def _solve_shard(
     program: _Program, axis: MeshAxes, X: Array, loss: PyTree, tasks: Task, limits: Limits
 ) -> Fit:
@@ -37,7 +47,7 @@ def _solve_shard(
     shape, stored = layout.lay_out_traced(X, count, width, method)
 
     def one(task: Task) -> Fit:
-        task = padded(task, shape, width, jnp)
+        task = padded(task._replace(weights=_spoiled_if_flushed(task.weights)), shape, width, jnp)
         fit = solve_task(
             rows_of(stored, shape, task, loss, axis, limits), task, limits, method, None
         )
@@ -124,16 +134,18 @@ def _in_graph(X: Matrix) -> Array | layout.Csr:
     if not checks.is_traced(X):
         X = _inputs.without_repeats(_inputs.on_host(X))
         return layout.Csr(X.data, X.indices, X.indptr)
+    sound = (X.indices >= 0).all()
+    if hasattr(X, "indptr"):
+        rising = (X.indptr[1:] >= X.indptr[:-1]).all()
+        sound &= rising & (X.indptr[0] == 0) & (X.indptr[-1] <= X.nse)
     data, indices = _in_order(X.to_bcoo() if hasattr(X, "to_bcoo") else X)
     rows, columns = indices.T
     # JAX pads with indices out of range.
-    values, columns = (
-        jnp.where(columns < X.shape[1], data, 0),
-        jnp.minimum(columns, X.shape[1] - 1),
-    )
-    return layout.Csr(
-        values, columns, jnp.searchsorted(rows, jnp.arange(X.shape[0] + 1, dtype=rows.dtype))
-    )
+    values, columns = jnp.where(columns < X.shape[1], data, 0), columns.clip(0, X.shape[1] - 1)
+    starts = jnp.searchsorted(rows, jnp.arange(X.shape[0] + 1, dtype=rows.dtype))
+    # A broken matrix becomes one whose first row is NaN.
+    broken = (jnp.arange(len(starts)) > 0).astype(starts.dtype)
+    return layout.Csr(jnp.where(sound, values, jnp.nan), columns, jnp.where(sound, starts, broken))
 
 
 def fit_in_graph(X: Matrix, tasks: Sequence[Task], request: Request) -> Fit:
