@@ -4,6 +4,7 @@ Tracing records only the call. `vmap` adds an axis to it, so that any nest of th
 The backend is chosen last, once JAX knows where the program will run.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -172,7 +173,9 @@ def _lowered(
         )
 
     function = native if call.is_native(obstacle) else functools.partial(call.on_xla, depth)
-    with jax.enable_x64(True):  # The types are fixed by now, whatever the setting is.
+    # The types are fixed by now, whatever the x64 setting is. Only a symbolic size follows it.
+    symbolic = any(jax.export.is_symbolic_dim(n) for a in context.avals_out for n in a.shape)  # type: ignore[attr-defined]
+    with contextlib.nullcontext() if symbolic else jax.enable_x64(True):
         return mlir.lower_fun(function, multiple_results=True)(context, *values)
 
 
