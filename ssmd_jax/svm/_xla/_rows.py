@@ -29,6 +29,7 @@ from ssmd_jax.svm._xla._layout import Shape, Windows
 from ssmd_jax.svm._xla._matrix import DenseMatrix, SparseMatrix
 
 _LARGEST_SYSTEM = 1024
+_STEP_ERROR = 0.01  # the share of a Newton step that taking its ridge for uniform may spoil
 
 
 class XlaWeightedRows:
@@ -36,7 +37,8 @@ class XlaWeightedRows:
 
     def __init__(self, rows: "XlaRows", stiffness: jax.Array) -> None:
         self._rows, self._stiffness = rows, stiffness
-        self._subset = rows.matrix.subset(stiffness > 0)
+        # Beside a system over all rows a pass is cheap, and under `vmap` a whole one is shared.
+        self._subset = rows.matrix.subset(stiffness > 0) if rows.kernel is None else None
         self.count, self.root = rows.count, jnp.sqrt(stiffness)
 
     def _pull(self, mix: jax.Array, power: int = 1) -> jax.Array:
@@ -58,8 +60,19 @@ class XlaWeightedRows:
         return self._rows.total(self._rows.matrix.fold_rows(self._stiffness > 0, add, empty))
 
     def row_gram(self, scale: jax.Array) -> jax.Array:
-        block = self._rows.matrix.block * self.root[:, None]  # type: ignore[union-attr]
-        return matmul(block * scale[None], block.T)
+        """With an L2 penalty alone the scale is all but uniform, and X·Xᵀ serves every step."""
+        rows = self._rows
+
+        def scaled() -> jax.Array:
+            block = rows.matrix.block * self.root[:, None]  # type: ignore[union-attr]
+            return matmul(block * scale[None], block.T)
+
+        if rows.kernel is None:
+            return scaled()
+        gram = rows.kernel * (scale.max() * jnp.outer(self.root, self.root))
+        condition = 1 + jnp.abs(gram).sum(1).max()  # at least that of the system
+        uniform = (1 - scale.min() / scale.max()) * condition < _STEP_ERROR
+        return rows.when(~uniform, scaled, gram)
 
     def scores(self, vector: jax.Array) -> jax.Array:
         return self.root * self._rows.matrix.products(vector, None, self._subset)[0]
@@ -70,8 +83,7 @@ class XlaWeightedRows:
     def costs(self) -> tuple[float, float, float]:
         """Shapes are fixed at compile time, so they alone decide."""
         rows = self._rows
-        one_block = isinstance(rows.matrix, DenseMatrix) and rows.axis is None
-        if one_block and rows.count <= min(rows.width - 1, 2 * _LARGEST_SYSTEM):
+        if rows.kernel is not None:
             return 1.0, math.inf, 0.0
         if rows.width > _LARGEST_SYSTEM:
             return 1.0, math.inf, math.inf
@@ -110,6 +122,10 @@ class XlaRows(Control):
             if isinstance(stored, Windows)
             else DenseMatrix(stored, shape, self)
         )
+        self.kernel: jax.Array | None = None  # X·Xᵀ, where Newton's systems are over the rows
+        few_rows = shape.rows <= min(shape.width - 1, 2 * _LARGEST_SYSTEM)
+        if few_rows and axis is None and not isinstance(stored, Windows):
+            self.kernel = matmul(stored.astype(float), stored.astype(float).T)
         weights = jnp.where(weights < 0, jnp.nan, weights) / self.total(weights.max())
         self.weights = weights / self.sum(weights)
         self._real = self.weights != 0
