@@ -26,6 +26,17 @@ def put(array: jax.Array, start: Number, part: jax.Array) -> jax.Array:
     return lax.dynamic_update_slice_in_dim(array, part, start, 0, allow_negative_indices=False)
 
 
+@jax.custom_batching.custom_vmap
+def _given_any(condition: jax.Array) -> jax.Array:
+    """A condition that is known to hold `in_any_problem`. Without `vmap` it is a constant."""
+    return jnp.ones_like(condition)
+
+
+@_given_any.def_vmap
+def _given_any_of_a_batch(size: int, _: list[bool], condition: jax.Array) -> tuple[jax.Array, bool]:
+    return condition, True
+
+
 class Control:
     """The control flow of `Rows`.
 
@@ -57,19 +68,19 @@ class Control:
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
     def when(self, condition: Number, compute: Callable[[], State], otherwise: State) -> State:
-        kept = self._typed(jax.tree.map(jnp.asarray, otherwise))
+        kept, holds = self._typed(jax.tree.map(jnp.asarray, otherwise)), jnp.asarray(condition)
 
         def computed() -> State:
-            return self._typed(self.choose(condition, compute(), kept))
+            return self._typed(self.choose(_given_any(holds), compute(), kept))
 
-        return lax.cond(in_any_problem(jnp.asarray(condition)), computed, lambda: kept)
+        return lax.cond(in_any_problem(holds), computed, lambda: kept)
 
     def repeat(
         self, going: Callable[[State], Number], step: Callable[[Number, State], State], state: State
     ) -> State:
         def body(carry: tuple[Number, Number, State]) -> tuple[Number, Number, State]:
             index, active, state = carry
-            state = self.choose(active, step(index, state), state)
+            state = self.choose(_given_any(jnp.asarray(active)), step(index, state), state)
             return self._typed((index + 1, going(state), state))
 
         carry = self._typed((0, going(state), state))
