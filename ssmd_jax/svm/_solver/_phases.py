@@ -15,12 +15,16 @@ from ssmd_jax.svm._solver._rows import FULL_UP_TO, Best, Rows
 _NEAR = 0.2  # With a relative gap below this, minibatch steps have nothing to add.
 
 
+def _is_near(best: Best) -> Number:
+    return best.gap < _NEAR * best.upper
+
+
 def _batches_and_newton(
     rows: Rows, problem: LinearProblem, best: Best, *, curvature: Number, warm: Number
 ) -> Best:
     """Minibatch SSMD, unless the model is near already, and then Newton's method."""
     penalty, method, reach = problem.penalty, problem.method, column_reach(rows)
-    near = best.gap < _NEAR * best.upper
+    near = _is_near(best)
     wanted = ~(near | warm) | (not method.finish)
 
     def stages() -> Best:
@@ -43,11 +47,14 @@ def _batches_and_newton(
     return rows.when(is_open(rows, problem, staged), finish, staged)
 
 
-def _all_phases(rows: Rows, problem: LinearProblem, opening: Opening) -> Best:
+def _all_phases(rows: Rows, small: bool, problem: LinearProblem, opening: Opening) -> Best:
     reach, best, curvature, warm, start = opening
     if problem.method.plain:
         origin = Model(rows.xp.zeros(rows.width), rows.xp.zeros(()))
         return plain_ssmd(rows, problem, reach, best, origin if start is None else start)
+    if small and problem.method.finish and problem.method.batch_size is None:
+        reach, near = column_reach(rows), _is_near(best)
+        return newton_finish(rows, problem, reach, best, curvature=curvature, anchored=near)
 
     # A backend's own phases start from a dual point, so only Newton's method gains from a model.
     if rows.phases and not (warm and problem.method.finish and rows.width <= FULL_UP_TO):
@@ -60,6 +67,17 @@ def _all_phases(rows: Rows, problem: LinearProblem, opening: Opening) -> Best:
     )
 
 
-def solve(rows: Rows, problem: LinearProblem, start: Model | None, dual: Array | None) -> Fit:
-    """One fit, by every phase that it needs. The arguments are those of `answer`."""
-    return answer(rows, problem, start, dual, functools.partial(_all_phases, rows))
+def solve(
+    rows: Rows,
+    problem: LinearProblem,
+    start: Model | None,
+    dual: Array | None,
+    *,
+    small: bool = False,
+) -> Fit:
+    """One fit, by every phase that it needs. The other arguments are those of `answer`.
+
+    Args:
+        small: Whether Newton's steps cost so little that no phase pays before them.
+    """
+    return answer(rows, problem, start, dual, functools.partial(_all_phases, rows, small))

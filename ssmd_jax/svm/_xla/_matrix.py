@@ -15,6 +15,7 @@ from ssmd_jax.svm._xla._layout import WINDOW, Shape, Windows
 
 _PASS_WINDOWS = 2048  # in a block of a pass
 _DENSE_ROWS = 128  # in a block of chosen rows
+_WHOLE_TALL, _WHOLE_WIDE = 2**16, 2**20  # Up to so many entries, dense rows are a single block.
 
 
 class Subset(NamedTuple):
@@ -49,10 +50,14 @@ class DenseMatrix:
     def __init__(self, block: jax.Array, shape: Shape, control: Control) -> None:
         self.block, self.shape, self.control = block, shape, control
         self.dtype = block.dtype
-        self.score_depth, self.pull_depth = shape.width, shape.chunk + shape.rows // shape.chunk
+        self.whole = block.size <= (_WHOLE_WIDE if shape.rows < shape.width else _WHOLE_TALL)
+        self._precise = block.astype(float) if self.whole else None
+        chunk = shape.rows if self.whole else shape.chunk
+        self.score_depth, self.pull_depth = shape.width, chunk + shape.rows // chunk
 
-    def subset(self, mask: jax.Array) -> Subset:
-        return Subset.of(mask, self.shape.chunk)
+    def subset(self, mask: jax.Array) -> Subset | None:
+        """None stands for all rows, where skipping some would save nothing."""
+        return None if self.whole else Subset.of(mask, self.shape.chunk)
 
     def products(
         self,
@@ -62,7 +67,13 @@ class DenseMatrix:
         power: int = 1,
     ) -> tuple[jax.Array, jax.Array]:
         """X·coef and Xᵀ·mix, each zero if its input is None. The entries are raised to `power`."""
-        size = self.shape.chunk
+        size, zeros = self.shape.chunk, (jnp.zeros(self.shape.rows), jnp.zeros(self.shape.width))
+        if self._precise is not None:
+            entries = self._precise**power
+            return (
+                zeros[0] if coef is None else matmul(entries, coef),
+                zeros[1] if mix is None else matmul(mix, entries),
+            )
 
         def add(index: Number, sums: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             (scores, pull), start = sums, index * size
@@ -78,19 +89,19 @@ class DenseMatrix:
             return scores, pull if mix is None else pull + matmul(_pick(mix, chosen), block)
 
         blocks = self.shape.rows // size if subset is None else subset.blocks(size)
-        return self.control.fold(
-            blocks, add, (jnp.zeros(self.shape.rows), jnp.zeros(self.shape.width))
-        )
+        return self.control.fold(blocks, add, zeros)
 
     def fold_rows(
-        self, mask: jax.Array, add: Callable[[jax.Array, jax.Array, State], State], state: State
+        self, root: jax.Array, add: Callable[[jax.Array, jax.Array, State], State], state: State
     ) -> State:
-        """add(positions, dense rows, state) for each block of the rows in `mask`."""
-        subset, size = self.subset(mask), min(_DENSE_ROWS, self.shape.chunk)
+        """add(their `root`, dense rows, state) for each block of the rows where it is positive."""
+        if self._precise is not None:
+            return add(root, self._precise, state)
+        subset, size = Subset.of(root > 0, self.shape.chunk), min(_DENSE_ROWS, self.shape.chunk)
 
         def step(index: Number, state: State) -> State:
             chosen = window(subset.positions, index * size, size)
-            return add(chosen, _pick(self.block, chosen).astype(float), state)
+            return add(_pick(root, chosen), _pick(self.block, chosen).astype(float), state)
 
         return self.control.fold(subset.blocks(size), step, state)
 
@@ -153,9 +164,9 @@ class SparseMatrix:
         )
 
     def fold_rows(
-        self, mask: jax.Array, add: Callable[[jax.Array, jax.Array, State], State], state: State
+        self, root: jax.Array, add: Callable[[jax.Array, jax.Array, State], State], state: State
     ) -> State:
-        subset, size, firsts = Subset.of(mask, _DENSE_ROWS), _DENSE_ROWS, self.windows.firsts
+        subset, size, firsts = Subset.of(root > 0, _DENSE_ROWS), _DENSE_ROWS, self.windows.firsts
 
         def step(index: Number, state: State) -> State:
             chosen = window(subset.positions, index * size, size)
@@ -168,7 +179,7 @@ class SparseMatrix:
                 return block.at[jnp.arange(size)[:, None], columns].add(values.astype(float))
 
             block = self.control.fold(lengths.max(), fill, jnp.zeros((size, self.shape.width)))
-            return add(chosen, block, state)
+            return add(_pick(root, chosen), block, state)
 
         return self.control.fold(subset.blocks(size), step, state)
 

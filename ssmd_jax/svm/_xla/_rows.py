@@ -37,9 +37,9 @@ class XlaWeightedRows:
 
     def __init__(self, rows: "XlaRows", stiffness: jax.Array) -> None:
         self._rows, self._stiffness = rows, stiffness
-        # Beside a system over all rows a pass is cheap, and under `vmap` a whole one is shared.
-        self._subset = rows.matrix.subset(stiffness > 0) if rows.kernel is None else None
         self.count, self.root = rows.count, jnp.sqrt(stiffness)
+        # Beside a system over all rows a pass is cheap, and under `vmap` a whole one is shared.
+        self._subset = rows.matrix.subset(self.root > 0) if rows.kernel is None else None
 
     def _pull(self, mix: jax.Array, power: int = 1) -> jax.Array:
         return self._rows.total(self._rows.matrix.products(None, mix, self._subset, power)[1])
@@ -51,13 +51,12 @@ class XlaWeightedRows:
         return self.pull(self.scores(vector) + self.root * shift)
 
     def gram(self, centre: jax.Array) -> jax.Array:
-        def add(chosen: jax.Array, block: jax.Array, gram: jax.Array) -> jax.Array:
-            root = self.root.at[chosen].get(mode="fill", fill_value=0)
+        def add(root: jax.Array, block: jax.Array, gram: jax.Array) -> jax.Array:
             block = (block - centre[None]) * root[:, None]
             return gram + matmul(block.T, block)
 
         empty = jnp.zeros(2 * centre.shape)
-        return self._rows.total(self._rows.matrix.fold_rows(self._stiffness > 0, add, empty))
+        return self._rows.total(self._rows.matrix.fold_rows(self.root, add, empty))
 
     def row_gram(self, scale: jax.Array) -> jax.Array:
         """With an L2 penalty alone the scale is all but uniform, and X·Xᵀ serves every step."""
@@ -122,6 +121,7 @@ class XlaRows(Control):
             if isinstance(stored, Windows)
             else DenseMatrix(stored, shape, self)
         )
+        self.whole = isinstance(self.matrix, DenseMatrix) and self.matrix.whole
         self.kernel: jax.Array | None = None  # X·Xᵀ, where Newton's systems are over the rows
         few_rows = shape.rows <= min(shape.width - 1, 2 * _LARGEST_SYSTEM)
         if few_rows and axis is None and not isinstance(stored, Windows):

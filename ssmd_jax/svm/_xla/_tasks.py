@@ -91,7 +91,10 @@ def solve_task(
 ) -> Fit:
     tol, max_epochs, seed = map(jnp.asarray, limits)
     limits = Limits(tol.astype(float), max_epochs.astype(int), seed.astype(int))
-    return solve(rows, LinearProblem(task.penalty, limits, method, report), task.start, task.dual)
+    problem = LinearProblem(task.penalty, limits, method, report)
+    # Corners take many more steps, and on wide rows each of them needs a Gram matrix of its own.
+    small = rows.whole and (rows.kernel is None or task.penalty.corners is None)
+    return solve(rows, problem, task.start, task.dual, small=small)
 
 
 def trimmed(fit: Fit, shape: layout.Shape, count: int, width: int, xp: ModuleType) -> Fit:
