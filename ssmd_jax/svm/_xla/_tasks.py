@@ -29,6 +29,8 @@ from ssmd_jax.svm._xla import _layout as layout
 from ssmd_jax.svm._xla._control import MeshAxes
 from ssmd_jax.svm._xla._rows import XlaRows
 
+_FEW_WEIGHTS = 2**13
+
 
 class _StaticLoss(Value):
     loss: Loss = field(metadata=STATIC)
@@ -81,9 +83,12 @@ def padded(task: Task, shape: layout.Shape, width: int, xp: ModuleType) -> Task:
     start = task.start and Model(
         per_feature(task.start.coef), xp.asarray(task.start.intercept, float)
     )
-    weights = xp.ones(len(task.targets)) if task.weights is None else task.weights
+    weights = per_row(task.weights)
+    if weights is None:  # What NumPy works out from a few equal weights needs no compiling.
+        maker = np if shape.rows <= _FEW_WEIGHTS else xp
+        weights = layout.arrange(maker.ones(len(task.targets)), shape, maker)
     penalty = Regularizer(xp.asarray(l2, float), corners)
-    return Task(per_row(task.targets), per_row(weights), penalty, start, per_row(task.dual))
+    return Task(per_row(task.targets), weights, penalty, start, per_row(task.dual))
 
 
 def solve_task(
