@@ -33,7 +33,9 @@ def test_no_private_module_of_another_library_is_imported():
         (path.name, name)
         for path in SOURCES
         for name in imports(path)
-        if name[0] != "ssmd_jax" and any(p[0] == "_" and p[-2:] != "__" for p in name)
+        # Python documents `_thread`, in spite of its name.
+        if name[0] not in ("ssmd_jax", "_thread")
+        and any(p[0] == "_" and p[-2:] != "__" for p in name)
     ]
     assert not private
 

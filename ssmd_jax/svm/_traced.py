@@ -41,7 +41,7 @@ def _addressable(leaf: jax.Array) -> jax.Array:
 
 def _mapped_axes(operands: Sequence[Array], depth: int) -> tuple[int, ...]:
     """Each operand has them in full or with length 1. A length may be symbolic, in an export."""
-    lengths = zip(*(operand.shape[:depth] for operand in operands), strict=True)
+    lengths = zip(*(np.shape(operand)[:depth] for operand in operands), strict=True)
     return tuple(next((n for n in each if n != 1), 1) for each in lengths)
 
 
@@ -196,7 +196,7 @@ def _differentiated(
 ) -> PyTree:
     """The fit itself is right, and its tangents are NaN. They may well go unused."""
     results = _fit_p.bind(*operands, call=call, depth=depth)
-    unknown = _no_tangent_p.bind(sum(t.sum() for t in tangents if not isinstance(t, ad.Zero)))
+    unknown = _no_tangent_p.bind(sum(jnp.sum(t) for t in tangents if not isinstance(t, ad.Zero)))
     return results, [
         jnp.broadcast_to(unknown.astype(a.dtype), a.shape)
         if a.dtype.kind == "f"

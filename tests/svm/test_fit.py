@@ -227,7 +227,7 @@ def test_new_numbers_and_the_next_fold_compile_nothing(fit, backend):
 def test_the_key_sets_the_course(backend):
     X, y = noisy()
     coefs = [
-        svm.fit(X, y, l2=0.1, key=k, max_epochs=2, backend=backend).coef
+        svm.fit(X, y, l2=0.1, key=k, max_epochs=2, batch_size=8, backend=backend).coef
         for k in (KEY, KEY, jax.random.PRNGKey(1))
     ]
     np.testing.assert_array_equal(coefs[0], coefs[1])

@@ -32,10 +32,12 @@ class _Program(NamedTuple):
 
 def _spoiled_if_flushed(weights: jax.Array | None) -> jax.Array | None:
     """XLA reads a subnormal number as zero. That gives NaN here, unless the others dwarf it."""
-    if weights is None or not jnp.issubdtype(weights.dtype, jnp.floating) or weights.itemsize < 2:
+    if weights is None or not jnp.issubdtype(weights.dtype, jnp.floating):
         return weights
+    weights = weights.astype(jnp.float32) if weights.itemsize < 4 else weights
     bits = jax.lax.bitcast_convert_type(weights, f"uint{8 * weights.itemsize}")
-    flushed = ((bits << 1 != 0) & (weights == 0)).any()
+    # Its exponent is zero and the rest is not.
+    flushed = ((bits << 1) - 1 < 2 ** (jnp.finfo(weights.dtype).nmant + 1) - 1).any()
     dwarfed = weights.max().astype(float) > float(jnp.finfo(weights.dtype).tiny) * 2.0**64
     return jnp.where(flushed & ~dwarfed, jnp.nan, weights)
 
