@@ -3,15 +3,16 @@
 Every solver has an intercept and runs at its defaults. Ours proves each fit to 1e-3.
 """
 
-import resource
 import subprocess
 import sys
+import warnings
 from typing import NamedTuple
 
 import jax
 import joblib
 import numpy as np
 import problems
+from footprint import resident
 from jax.experimental.sparse import BCSR
 from measure import brief, race, row, seconds, show, table, times
 from sklearn import datasets
@@ -50,6 +51,7 @@ class Job(NamedTuple):
 
     def loop(self, solver, fits):
         """SVC gets the Gram matrix where the fits share X."""
+        warnings.simplefilter("ignore")  # A worker process does not inherit the filter.
         C, precomputed = 1 / (self.l2 * self.y.shape[-1]), solver is SVC and self.X.ndim == 2
         if solver is SVC:
             model = SVC(C=C, kernel="precomputed" if precomputed else "linear")
@@ -132,7 +134,7 @@ def on_xla(job):
 def at_scale(fits):
     """The warm time, and the peak memory over that of the input and the result."""
     searchlights(10).ours()()
-    before, job = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, searchlights(1)
+    before, job = resident("VmRSS"), searchlights(1)
     draw = jax.jit(
         lambda key: jax.random.normal(key, (100, 33)) + 0.5 * np.outer(job.y[0], np.arange(33) < 3)
     )
@@ -141,7 +143,7 @@ def at_scale(fits):
     fit = ours()
     assert fit.converged.all()
     held = X.nbytes + 100 * fits + sum(leaf.nbytes for leaf in jax.tree.leaves(fit))
-    peak = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+    peak = resident("VmHWM") - before
     print(seconds(ours), peak / held)
 
 
@@ -156,6 +158,7 @@ def run(shrink):
         table("100 fits on the XLA backend", "Job", "First call", "Warm, for one fit")
         for job in jobs(100):
             on_xla(job)
+    if shrink == 1 and sys.platform == "linux":
         table("Searchlights at scale", "Fits", "Time", "Peak memory / input and result")
         for fits in (10_000, 100_000):
             command = [sys.executable, __file__, str(fits)]
