@@ -17,7 +17,15 @@ from ssmd_jax import stepsizes
 from ssmd_jax._core import checks, floats
 from ssmd_jax._core.value import Number, Value
 
-__all__ = ["Rule", "inverse_stepsize", "polynomial", "stepsize_weighted", "suffix", "uniform"]
+__all__ = [
+    "Rule",
+    "exponential",
+    "inverse_stepsize",
+    "polynomial",
+    "stepsize_weighted",
+    "suffix",
+    "uniform",
+]
 
 
 @runtime_checkable
@@ -132,3 +140,24 @@ def polynomial(power: Number) -> Rule:
     """
     checks.nonnegative_scalar("power", power)
     return _Polynomial(power)
+
+
+class _Exponential(Value):
+    decay: Number
+
+    def weight(self, count: Number) -> jax.Array:
+        return jnp.ones_like(floats.real(count))
+
+    def forget(self, count: Number) -> jax.Array:
+        return floats.real(1 - self.decay)
+
+
+def exponential(decay: Number) -> Rule:
+    """Weights `decay`^(−k): a moving average of about the last 1/(1 − decay) iterates.
+
+    The weights are divided by their total, so the average has no bias towards zero or the start.
+    That total is kept in units of the latest weight, so it never overflows.
+    """
+    checks.require("decay", decay, "above 0 and at most 1", lambda v: (v > 0) & (v <= 1))
+    checks.scalar("decay", decay)
+    return _Exponential(decay)
