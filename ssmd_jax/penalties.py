@@ -17,7 +17,7 @@ from ssmd_jax import sets
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.roots import Probe, Threshold, find_root, secular_root, with_derivative
 from ssmd_jax._core.value import STATIC, Number, PyTree, Value
-from ssmd_jax._core.vector import Vector
+from ssmd_jax._core.vector import Axis, Vector
 from ssmd_jax.mirrors import project_in_metric
 from ssmd_jax.sets import ConvexSet
 
@@ -164,17 +164,21 @@ class ElasticNet(_Entrywise):
 class GroupLasso(_Separable):
     """strength·Σ‖x_g‖₂, where the groups g are the slices of each leaf along `axis`.
 
-    With `axis=1` whole rows of a matrix become zero. The strength is one number, or one per group.
+    With `axis=1` whole rows of a matrix become zero, and with `axis=(0, 1, 2)` whole filters of a
+    convolution kernel. The strength is one number, or one per group.
     """
 
     strength: Number
-    axis: int = field(kw_only=True, metadata=STATIC)
+    axis: Axis = field(kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
         checks.nonnegative("strength", self.strength)
+        vector.freeze_axis(self)
 
     def _check_part(self, part: ConvexSet | None) -> None:
-        ball = isinstance(part, sets.L2Ball) and part.axis in (None, self.axis)
+        ball = isinstance(part, sets.L2Ball) and (
+            part.axis is None or set(vector.axes(part.axis)) == set(vector.axes(self.axis))
+        )
         if not (ball or part is None or isinstance(part, sets.NonNegative)):
             self._refuse(part, "no constraint, NonNegative and L2Ball (whole or per group)")
 

@@ -17,12 +17,46 @@ import numpy as np
 from ssmd_jax._core import floats
 from ssmd_jax._core.value import STATIC, Number, PyTree, Value
 
-Axis: TypeAlias = int | None
+Axis: TypeAlias = int | tuple[int, ...] | None
 Reduction: TypeAlias = Callable[..., jax.Array]
 Node = TypeVar("Node")
 
 _FEW_LEAVES = 8
 _SMALL_LEAF = 2**14
+
+
+def axes(axis: Axis) -> tuple[int, ...]:
+    """The axes that `axis` names, as a tuple."""
+    return () if axis is None else axis if isinstance(axis, tuple) else (axis,)
+
+
+def freeze_axis(owner: Any) -> None:
+    """Check the `axis` of a value that is being built, and make it hashable."""
+    axis = owner.axis
+    try:
+        if isinstance(axis, list | tuple):
+            axis = tuple(map(operator.index, axis))
+        elif axis is not None:
+            axis = operator.index(axis)
+    except TypeError:
+        raise TypeError(
+            f"axis must be an integer or a tuple of integers, and not traced, got {axis!r}."
+        ) from None
+    if len(set(axes(axis))) < len(axes(axis)):
+        raise ValueError(f"axis={axis} repeats an axis. Name each one once.")
+    object.__setattr__(owner, "axis", axis)
+
+
+def _check_axis(axis: Axis, shape: tuple[int, ...]) -> None:
+    if not all(-len(shape) <= one < len(shape) for one in axes(axis)):
+        raise ValueError(
+            f"axis={axis} does not exist in a leaf of shape {shape}. Use sets.Product.matching, "
+            "optax.masked or optax.partition to choose the leaves that it applies to."
+        )
+    if len({one % len(shape) for one in axes(axis)}) < len(axes(axis)):
+        raise ValueError(
+            f"axis={axis} repeats an axis of a leaf of shape {shape}. Name each one once."
+        )
 
 
 def _lift(function: Callable[..., Number], reflected: bool = False) -> Callable[..., "Vector"]:
@@ -53,7 +87,8 @@ class Vector(Value):
     """Leaves that share their arithmetic and their reductions.
 
     A leaf need only broadcast to its entry in `shapes`, so a scalar bound stays a scalar. With an
-    `axis` there is one leaf, and reductions give one number per slice.
+    `axis` there is one leaf, and reductions give one number per slice. A slice spans all the axes
+    of a tuple.
     """
 
     leaves: tuple[jax.Array, ...]
@@ -96,7 +131,12 @@ class Vector(Value):
         """The number of entries in one slice."""
         if self.axis is None:
             return sum(map(math.prod, self.shapes))
-        return self.shapes[0][self.axis]
+        return math.prod(self.shapes[0][one] for one in axes(self.axis))
+
+    @property
+    def _slices(self) -> tuple[int, ...]:
+        """The shape of the leaf without the axes that a slice spans."""
+        return tuple(int(n) for n in np.delete(self.shapes[0], list(axes(self.axis))))
 
     def full(self) -> list[jax.Array]:
         return list(map(jnp.broadcast_to, self.leaves, self.shapes))
@@ -143,9 +183,8 @@ class Vector(Value):
                     "number, or pass axis= for one set per slice."
                 )
             return value
-        slices = tuple(int(n) for n in np.delete(self.shapes[0], self.axis))
-        _check_broadcast(name, value.shape, slices)
-        return jnp.expand_dims(jnp.broadcast_to(value, slices), self.axis)
+        _check_broadcast(name, value.shape, self._slices)
+        return jnp.expand_dims(jnp.broadcast_to(value, self._slices), self.axis)
 
     def packed(self, *others: "Vector | None") -> "list[Any]":
         """This vector and `others`, with many leaves laid end to end in one, to be reduced.
@@ -168,15 +207,20 @@ class Vector(Value):
         return [None if part is None else pack(part) for part in (self, *others)]
 
     def flat(self) -> jax.Array:
-        """All entries of a slice along the last axis."""
+        """All entries of a slice along the last axis. The last of its own axes runs fastest."""
         if self.axis is None:
             return jnp.concatenate([leaf.ravel() for leaf in self.full()])
-        return jnp.moveaxis(self.full()[0], self.axis, -1)
+        spanned = axes(self.axis)
+        moved = jnp.moveaxis(self.full()[0], spanned, range(-len(spanned), 0))
+        return moved.reshape((*self._slices, self.size))
 
     def unflat(self, flat: jax.Array) -> "Vector":
         """The inverse of `flat`."""
         if self.axis is not None:
-            return Vector((jnp.moveaxis(flat, -1, self.axis),), self.shapes, self.axis)
+            spanned = axes(self.axis)
+            moved = flat.reshape((*self._slices, *(self.shapes[0][one] for one in spanned)))
+            leaf = jnp.moveaxis(moved, range(-len(spanned), 0), spanned)
+            return Vector((leaf,), self.shapes, self.axis)
         parts = jnp.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
         return Vector(tuple(map(jnp.reshape, parts, self.shapes)), self.shapes, None)
 
@@ -239,11 +283,7 @@ def vectors(x: PyTree, axis: Axis = None, **data: PyTree) -> Iterator[list[Any]]
     groups = [everything] if axis is None else [range(i, i + 1) for i in everything]
     for group in filter(None, groups):
         shapes = tuple(np.shape(leaves[i]) for i in group)
-        if axis is not None and not -len(shapes[0]) <= axis < len(shapes[0]):
-            raise ValueError(
-                f"axis={axis} does not exist in a leaf of shape {shapes[0]}. Use optax.masked or "
-                "optax.partition to choose the leaves that it applies to."
-            )
+        _check_axis(axis, shapes[0])
         dtype = floats.work_dtype([leaves[i] for i in group])
         made = {
             name: Vector(

@@ -37,6 +37,7 @@ class _Ball(Set):
 
     def __post_init__(self) -> None:
         checks.nonnegative("radius", self.radius)
+        vector.freeze_axis(self)
 
     def _radius(self, v: Vector) -> jax.Array:
         return v.number("radius", self.radius)

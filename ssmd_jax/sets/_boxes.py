@@ -5,7 +5,7 @@ from dataclasses import field
 import jax
 import numpy as np
 
-from ssmd_jax._core import checks
+from ssmd_jax._core import checks, vector
 from ssmd_jax._core.value import STATIC, Number, PyTree
 from ssmd_jax._core.vector import Axis, structure
 from ssmd_jax.sets._section import Section, SectionSet, check_order
@@ -78,6 +78,7 @@ class Simplex(SectionSet):
 
     def __post_init__(self) -> None:
         checks.nonnegative("total", self.total)
+        vector.freeze_axis(self)
 
     def _section(self) -> Section:
         return Section((0.0,), total=self.total, axis=self.axis, nonnegative=True)
@@ -94,6 +95,7 @@ class CappedSimplex(SectionSet):
     def __post_init__(self) -> None:
         checks.nonnegative("total", self.total)
         _check_bounds(0.0, self.upper)
+        vector.freeze_axis(self)
 
     def _section(self) -> Section:
         return Section((0.0,), (self.upper,), None, self.total, self.exact, self.axis, True)
@@ -112,6 +114,7 @@ class BoxSection(SectionSet):
         _check_bounds(self.lower, self.upper)
         checks.finite("weights", self.weights)
         checks.finite("total", self.total)
+        vector.freeze_axis(self)
 
     def _section(self) -> Section:
         return Section((self.lower,), (self.upper,), self.weights, self.total, True, self.axis)
@@ -125,6 +128,7 @@ class _OneRow(SectionSet):
     def __post_init__(self) -> None:
         checks.finite("normal", self.normal)
         checks.finite("offset", self.offset)
+        vector.freeze_axis(self)
         if checks.is_readable(self.normal) and not any(map(np.any, jax.tree.leaves(self.normal))):
             raise ValueError("normal must have an entry that is not zero, got only zeros.")
 
