@@ -120,6 +120,7 @@ def minimize_resumable(
     checks.whole("num_steps", num_steps, 1)
     checks.whole("save_every", save_every, 1)
     folder = _folder.locate(directory)
+    _folder.mend(folder)
     params, fixed = split_model(params)
     checks.floating_params(params)
     params, inputs = floats.fresh(params), Inputs(fixed, args)

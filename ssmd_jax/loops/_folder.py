@@ -1,8 +1,12 @@
 """The directory of a run's checkpoints, in which the user may keep other things."""
 
+import asyncio
+import fnmatch
+import functools
 import os
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +20,28 @@ _ITEMS = ("header", "leaves", "_CHECKPOINT_METADATA", "commit_success.txt")
 _STEP = re.compile(r"[1-9][0-9]*(\.orbax-checkpoint-tmp.*)?")
 
 
+@functools.cache
+def _literal(kind: Any) -> Any:
+    """The class of paths whose `glob` does not read the path itself as part of the pattern.
+
+    Orbax finds the pieces of a checkpoint with `glob`, and would miss them below `run[1]`.
+    """
+
+    def glob(path: Path, pattern: str) -> Iterator[Path]:
+        first, _, rest = pattern.partition("/")
+        for child in path.iterdir() if path.is_dir() else []:
+            if fnmatch.fnmatchcase(child.name, first):
+                yield from glob(child, rest) if rest else [child]
+
+    return type(kind.__name__, (kind,), {"glob": glob})
+
+
 def locate(directory: str | os.PathLike[str]) -> Path:
     """An absolute path, or a URL such as gs://bucket/run unchanged, with the methods of a Path."""
     name = os.fspath(directory)
     path = import_extra("etils.epath", "checkpoint").Path
-    return path(name if re.match(r"[A-Za-z][\w+.-]*://", name) else Path(name).absolute())
+    folder = path(name if re.match(r"[A-Za-z][\w+.-]*://", name) else Path(name).absolute())
+    return _literal(type(folder))(folder) if re.search(r"[*?[]", str(folder)) else folder
 
 
 def _is_checkpoint(folder: Path) -> bool:
@@ -42,6 +63,25 @@ class OwnSteps:
 
     def find_all(self, base_path: Path) -> Iterator[Any]:
         return (step for step in self._names.find_all(base_path) if _is_checkpoint(step.path))
+
+
+def mend(directory: Path) -> None:
+    """Write the index of each checkpoint that has its arrays but no index of them.
+
+    Orbax saves such a checkpoint if its `glob` misses the pieces that the processes wrote.
+    """
+    handlers = import_extra("orbax.checkpoint", "checkpoint").type_handlers
+    ours = jax.process_index() == 0 and directory.exists()
+    for step in OwnSteps().find_all(directory) if ours else []:
+        leaves = step.path / "leaves"
+        if (leaves / "ocdbt.process_0").exists() and not (leaves / "manifest.ocdbt").exists():
+            merge = handlers.merge_ocdbt_per_process_files(
+                leaves, handlers.get_ts_context(), use_zarr3=False
+            )
+            with ThreadPoolExecutor(1) as thread:  # A notebook's own thread has a running loop.
+                thread.submit(asyncio.run, merge).result()
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices("Every checkpoint has its index.")
 
 
 def prepare(directory: Path, done: int, num_steps: int, save_every: int) -> None:

@@ -37,6 +37,22 @@ def saved_steps(directory):
     return sorted(int(path.name) for path in directory.glob("*") if path.name.isdigit())
 
 
+@pytest.mark.parametrize("name", ["run[1]", "proj[old]/run", "run*", "run?", "a**b/run"])
+def test_a_folder_whose_name_is_a_pattern_resumes(tmp_path, name):
+    resumable(tmp_path / name, 3)
+    resumed = resumable(tmp_path / name, 6, jax.tree.map(np.ones_like, START))
+    chex.assert_trees_all_equal(resumed, resumable(tmp_path / "run1", 6))
+
+
+def test_a_checkpoint_without_its_index_resumes(tmp_path, monkeypatch):
+    folder = tmp_path / "run[1]"
+    with monkeypatch.context() as patch:
+        patch.setattr(_folder, "_literal", lambda kind: kind)
+        resumable(folder, 3)
+    resumed = resumable(folder, 6, jax.tree.map(np.ones_like, START))
+    chex.assert_trees_all_equal(resumed, resumable(tmp_path / "plain", 6))
+
+
 def save_three_steps_then_run_for_ever(folder):
     result = sj.minimize(loss, START, OPTIMIZER, key=KEY, num_steps=3)
     with ocp.StandardCheckpointer() as checkpointer:
