@@ -1,39 +1,40 @@
 """The Cartesian product: a set for each subtree."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssmd_jax._core import floats, vector
+from ssmd_jax._core import floats, models, vector
+from ssmd_jax._core.models import Role
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.sets._base import ConvexSet, Set, check_constraint, is_member, name_of, polytope_of
 from ssmd_jax.sets._iteration import Convergence, exact_convergence, project_and_report
+from ssmd_jax.sets._paths import by_patterns, children
 from ssmd_jax.sets._polytope import Polytope, side_by_side
 
 
+def _is_set(node: object) -> bool:
+    return not models.is_variable(node) and isinstance(node, ConvexSet)
+
+
 def _is_part(node: object) -> bool:
-    return node is None or isinstance(node, ConvexSet)
+    return node is None or _is_set(node)
 
 
-def _children(node: PyTree) -> tuple[dict[str, PyTree], Any]:
-    """The children of a container by their keys, attributes or positions, and its own structure."""
-    children, container = jax.tree.flatten_with_path(node, is_leaf=lambda other: other is not node)
-    names = (jax.tree_util.keystr(path, simple=True) for path, _ in children if path)
-    return dict(zip(names, (child for _, child in children), strict=False)), container
-
-
-def _aligned(parts: PyTree, x: PyTree, where: str) -> PyTree:
-    """`parts` in the containers of `x`, so that a dict can stand for a model's own classes."""
-    if not jax.tree.leaves(x):
+def _aligned(parts: PyTree, roles: PyTree, where: str) -> PyTree:
+    """`parts` in the containers of `roles`, so that a dict can stand for a model's own classes."""
+    if not jax.tree.leaves(roles):
         return None
     if _is_part(parts) or jax.tree_util.all_leaves([parts]):
         return parts
-    given, (wanted, container) = _children(parts)[0], _children(x)
-    needed = {name for name, child in wanted.items() if jax.tree.leaves(child)}
+    given, (wanted, container) = children(parts)[0], children(roles)
+    if not wanted and list(given) == ["value"]:  # NNX may take the arrays out of their variables.
+        return _aligned(given["value"], roles, where)
+    needed = {name for name, child in wanted.items() if Role.PARAM in jax.tree.leaves(child)}
     if not wanted or not needed <= given.keys() <= wanted.keys():
         have = f"has {list(wanted)}" if wanted else "is one array"
         raise ValueError(
@@ -50,7 +51,8 @@ class Product(Set):
 
     `parts` has the shape of the top of the params, with a set in place of each subtree, or None
     for one that is free. A dict may stand for any container with named children, such as a Flax
-    state or an Equinox module.
+    state or an Equinox module. `project` and `contains` also take a whole model, and pass over
+    what is not trained in it.
 
     >>> import jax.numpy as jnp
     >>> from ssmd_jax import sets
@@ -67,11 +69,47 @@ class Product(Set):
             if part is not None:
                 check_constraint(part)
 
+    @classmethod
+    def matching(cls, params: PyTree, patterns: Mapping[str, ConvexSet | None]) -> "Product":
+        """The product that gives each leaf the set of the first pattern that matches its path.
+
+        A path is the keys, attributes or positions down to a leaf, joined with "/", without the
+        `.value` of an NNX variable. A pattern is a shell pattern for the whole path, in which `*`
+        also matches "/". A leaf is free if no pattern matches it, or if its pattern has None. A
+        pattern that is left with no leaf raises `ValueError`.
+
+        >>> import jax.numpy as jnp
+        >>> from ssmd_jax import sets
+        >>> params = {"dense": {"kernel": jnp.full((1, 2), 3.0), "bias": jnp.full(2, 3.0)}}
+        >>> product = sets.Product.matching(params, {"*/kernel": sets.L2Ball(1.0, axis=0)})
+        >>> {name: leaf.tolist() for name, leaf in product.project(params)["dense"].items()}
+        {'bias': [3.0, 3.0], 'kernel': [[1.0, 1.0]]}
+        """
+        if not isinstance(patterns, Mapping) or not all(isinstance(key, str) for key in patterns):
+            raise TypeError(
+                f'patterns must map strings to sets, as {{"*/kernel": sets.L2Ball(1.0)}} does, '
+                f"got {patterns!r}."
+            )
+        return cls(by_patterns(params, patterns))
+
     def _split(self, x: PyTree) -> tuple[list[tuple[ConvexSet | None, PyTree]], Any]:
         """Each part with its subtree of `x`, and the structure that joins the subtrees again."""
         top: Any
-        parts, top = jax.tree.flatten(_aligned(self.parts, x, "params"), is_leaf=_is_part)
+        aligned = _aligned(self.parts, models.roles(x), "params")
+        parts, top = jax.tree.flatten(aligned, is_leaf=_is_part)
         return list(zip(parts, top.flatten_up_to(x), strict=True)), top
+
+    def _trained(self, x: PyTree) -> PyTree:
+        """`x` with None for each leaf that is not trained.
+
+        A set whose subtree has no params can only be meant for the state there, so that stays.
+        """
+
+        def keep(part: ConvexSet | None, piece: PyTree, roles: PyTree) -> PyTree:
+            least = Role.PARAM if part is None else max([Role.STATE, *jax.tree.leaves(roles)])
+            return jax.tree.map(lambda leaf, role: leaf if role >= least else None, piece, roles)
+
+        return self._map(keep, x, models.roles(x))
 
     def _map(self, function: Callable[..., PyTree], x: PyTree, *others: PyTree) -> PyTree:
         """Replace each subtree of `x` by `function(part, subtree, *subtrees of others)`."""
@@ -80,8 +118,10 @@ class Product(Set):
         return top.unflatten([function(*pair, *rest) for pair, *rest in rows])
 
     def project(self, x: PyTree) -> PyTree:
-        point = self._map(lambda part, piece: piece if part is None else part.project(piece), x)
-        return floats.cast_like(point, x)
+        trained = self._trained(x)
+        point = self._map(lambda part, v: v if part is None else part.project(v), trained)
+        point = floats.cast_like(point, trained)
+        return jax.tree.map(lambda old, new: old if new is None else new, x, point)
 
     def solve(self, x: PyTree) -> tuple[PyTree, Convergence]:
         """The projection of `x`, and the worst that any part reports. It never warns or raises."""
@@ -98,7 +138,8 @@ class Product(Set):
         return floats.cast_like(top.unflatten([point for point, _ in solved]), x), worst
 
     def contains(self, x: PyTree, *, tolerance: Number = None) -> jax.Array:
-        answers = [is_member(part, piece, tolerance) for part, piece in self._split(x)[0]]
+        pairs = self._split(self._trained(x))[0]
+        answers = [is_member(part, piece, tolerance) for part, piece in pairs]
         return functools.reduce(jnp.logical_and, answers, jnp.array(True))
 
     def _polytope(self, x: PyTree) -> Polytope | None:
@@ -137,7 +178,7 @@ def parts_of(constraint: ConvexSet | None) -> list[ConvexSet | None]:
     """The sets that a `Product` is made of, however nested. Any other set is its own one part."""
     if not isinstance(constraint, Product):
         return [constraint]
-    parts = jax.tree.leaves(constraint.parts, lambda node: isinstance(node, ConvexSet))
+    parts = jax.tree.leaves(constraint.parts, _is_set)
     return [inner for part in parts for inner in parts_of(part)]
 
 

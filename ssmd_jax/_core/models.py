@@ -1,0 +1,70 @@
+"""Which leaves of an Equinox or Flax NNX model are trained. Neither library is imported."""
+
+import enum
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssmd_jax._core.value import PyTree
+
+
+class Role(enum.IntEnum):
+    """What a leaf is to its model."""
+
+    SETTING = 0  # a function, an integer, a random key
+    STATE = 1  # floats of an NNX model that are not an `nnx.Param`, such as batch statistics
+    PARAM = 2
+
+
+def is_array(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def is_weight(leaf: PyTree) -> bool:
+    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _is_module(node: object) -> bool:
+    equinox = sys.modules.get("equinox")
+    return equinox is not None and isinstance(node, equinox.Module)
+
+
+def _is_nnx(node: object, *kinds: str) -> bool:
+    nnx = sys.modules.get("flax.nnx")
+    return nnx is not None and isinstance(node, tuple(getattr(nnx, kind) for kind in kinds))
+
+
+def is_variable(node: object) -> bool:
+    """Whether it is an NNX variable, which wraps its value and has that value's attributes."""
+    return _is_nnx(node, "Variable")
+
+
+def has_settings(params: PyTree) -> bool:
+    """Whether some leaves are plainly not params. An integer outside a module is a mistake."""
+    modules = list(filter(_is_module, jax.tree.leaves(params, is_leaf=_is_module)))
+    in_modules = (is_weight(leaf) or isinstance(leaf, float) for leaf in jax.tree.leaves(modules))
+    return not all(in_modules) or any(map(callable, jax.tree.leaves(params)))
+
+
+def roles(model: PyTree) -> PyTree:
+    """The `Role` of each leaf. In a pytree that is no model, every leaf is a param."""
+    only_weights = has_settings(model)
+
+    def label(node: PyTree, role: Role) -> PyTree:
+        def of_leaf(leaf: object) -> Role:
+            trainable = is_weight(leaf) or (isinstance(leaf, float) and not only_weights)
+            return role if trainable else Role.SETTING
+
+        return jax.tree.map(of_leaf, node)
+
+    def of_variable(node: PyTree) -> PyTree:
+        return label(node, Role.PARAM if _is_nnx(node, "Param") else Role.STATE)
+
+    def of_node(node: PyTree) -> PyTree:
+        if _is_nnx(node, "Module", "Variable"):
+            return jax.tree.map(of_variable, node, is_leaf=is_variable)
+        return label(node, Role.PARAM) if only_weights else Role.PARAM
+
+    return jax.tree.map(of_node, model, is_leaf=lambda node: _is_nnx(node, "Module", "Variable"))

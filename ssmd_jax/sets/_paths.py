@@ -1,0 +1,53 @@
+"""The names of a pytree's children, and the choice of leaves by their paths."""
+
+import fnmatch
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+
+from ssmd_jax._core import models
+from ssmd_jax._core.models import Role
+from ssmd_jax._core.value import PyTree
+
+
+def children(node: PyTree) -> tuple[dict[str, PyTree], Any]:
+    """The children of a container by their keys, attributes or positions, and its own structure."""
+    found, container = jax.tree.flatten_with_path(node, is_leaf=lambda other: other is not node)
+    names = (jax.tree_util.keystr(path, simple=True) for path, _ in found if path)
+    return dict(zip(names, (child for _, child in found), strict=False)), container
+
+
+def _map_paths(function: Callable[[str, Role], Any], node: PyTree, *keys: str) -> PyTree:
+    """Nested dicts with `function(path, leaf)` for each leaf, and None for a dict of only None."""
+    if jax.tree_util.all_leaves([node]):
+        return function("/".join(keys), node)
+    mapped = {
+        name: _map_paths(function, child, *keys, *([] if models.is_variable(node) else [name]))
+        for name, child in children(node)[0].items()
+    }
+    return None if all(child is None for child in mapped.values()) else mapped
+
+
+def by_patterns(params: PyTree, patterns: Mapping[str, Any]) -> PyTree:
+    """Nested dicts with, for each leaf, the value of the first pattern that matches its path."""
+    roles = models.roles(params)
+    found: dict[str, Role] = {}
+    _map_paths(found.__setitem__, roles)
+    paths = [path for path, role in found.items() if role != Role.SETTING]
+    chosen: dict[str, Any] = {}
+    for pattern, value in patterns.items():
+        matches = [path for path in paths if fnmatch.fnmatchcase(path, pattern)]
+        if not matches:
+            raise ValueError(
+                f"The pattern {pattern!r} matches no path of the params, which are {paths}. "
+                "Correct it or remove it."
+            )
+        trained = [path for path in matches if found[path] == Role.PARAM] or matches
+        if chosen.keys() >= set(trained):
+            raise ValueError(
+                f"Earlier patterns take every leaf that {pattern!r} matches, and the first match "
+                "wins. Move it ahead of them, or give one pattern a sets.Intersection."
+            )
+        chosen = dict.fromkeys(trained, value) | chosen
+    return _map_paths(lambda path, _: chosen.get(path), roles)
