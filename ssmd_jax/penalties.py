@@ -62,6 +62,12 @@ class _Separable(Value):
         """Raise unless `prox` is exact on `constraint`."""
         for part in sets.parts_of(constraint):
             self._check_part(part)
+            if isinstance(part, sets.L1Ball | sets.L2Ball) and part.centre is not None:
+                raise ValueError(
+                    f"The {type(self).__name__} penalty has no exact step with an "
+                    f"{sets.name_of(part)} that has a centre. Add penalty.value(params) to the "
+                    "loss instead."
+                )
 
     def prox(self, x: PyTree, stepsize: Number, constraint: ConvexSet | None = None) -> PyTree:
         """The z in `constraint` that minimises stepsize·value(z) + ½‖z − x‖²."""

@@ -14,7 +14,7 @@ EACH = np.array([0.0, 0.2, 1.0, 0.4, 3.0, 0.1])
 SETS = {None: Case(None, lambda z: []), **CASES}
 SETS["l2 matrix"] = Case(sets.L2Ball(1.0), lambda z: [cp.norm(z, "fro") <= 1])
 ENTRYWISE = [None, "box", "positive box", "orthant", "linf", "simplex", "capped", "l1"]
-ENTRYWISE += ["product"]
+ENTRYWISE += ["product", "centred linf"]
 PENALTIES = {
     "l1": (penalties.L1(EACH), lambda z: EACH @ cp.abs(z), [*ENTRYWISE, "l2"]),
     "net": (

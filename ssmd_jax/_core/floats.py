@@ -31,6 +31,11 @@ def work_dtype(tree: PyTree) -> np.dtype:
     return np.dtype(np.float64 if wide else np.float32)
 
 
+def coarsest_eps(tree: PyTree) -> float:
+    """The relative spacing of the numbers in the least precise leaf."""
+    return max((float(jnp.finfo(float_dtype(v)).eps) for v in jax.tree.leaves(tree)), default=0)
+
+
 def widen(tree: PyTree) -> PyTree:
     """Each leaf in its own working dtype."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, work_dtype(leaf)), tree)

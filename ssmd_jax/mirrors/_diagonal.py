@@ -23,9 +23,7 @@ def project_in_metric(constraint: sets.ConvexSet | None, x: PyTree, metric: PyTr
     if isinstance(constraint, sets.L1Ball):
         return constraint._project_in(x, metric)
     if isinstance(constraint, sets.L2Ball):
-        return vector.transform(
-            lambda v, h: _onto_ball(v, h, constraint._radius(v)), x, constraint.axis, metric=metric
-        )
+        return constraint._project_by(_onto_ball, x, metric=metric)
     if isinstance(constraint, sets.Affine):
         return vector.transform(lambda v, h: _onto_affine(v, h, constraint), x, metric=metric)
     if isinstance(constraint, sets.Simplex):
@@ -66,7 +64,7 @@ def _onto_simplex_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     return jax.jvp(general, primals, tangents)
 
 
-def _onto_ball(v: Vector, metric: Vector, radius: jax.Array) -> Vector:
+def _onto_ball(v: Vector, radius: jax.Array, metric: Vector) -> Vector:
     """v·h/(h + t), for the least t ≥ 0 that brings it into the ball."""
     packed, metrics = v.packed(metric)
     # In units of the largest entries, t is finite however far away the point is.

@@ -39,32 +39,42 @@ class MatrixEntropy(DualMirror):
         if not matrices:
             return x
         unused = jnp.zeros((), matrices[0].dtype)
-        logs, _ = sets.map_eigenvalues(
-            lambda values, _: values.map(revived_log), lambda new: jnp.exp(-new), matrices, unused
-        )
-        return sets.from_matrices(logs, floats.widen(x))
+
+        def log(blocks: list[jax.Array]) -> list[jax.Array]:
+            return sets.map_eigenvalues(
+                lambda values, _: values.map(revived_log), lambda new: jnp.exp(-new), blocks, unused
+            )[0]
+
+        return sets.from_matrices(sets.map_blocks(log, matrices), floats.widen(x))
 
     def distance(self, x: PyTree, z: PyTree) -> jax.Array:
         """The quantum relative entropy tr(Z log Z − Z log X − Z + X)."""
         total = -vector.dot(self.gradient(x), z)
         for left, right in zip(sets.as_matrices(self, x), sets.as_matrices(self, z), strict=True):
             values = jnp.maximum(jnp.linalg.eigvalsh(right), 0)
-            total += jnp.sum(xlogy(values, values) - values) + jnp.trace(left)
+            total += jnp.sum(xlogy(values, values) - values) + jnp.linalg.trace(left).sum()
         return total
 
     def _from_dual(self, dual: PyTree, constraint: sets.ConvexSet | None) -> DualStep:
-        matrices = [floats.symmetric_part(matrix) for matrix in sets.as_matrices(self, dual)]
+        matrices = sets.as_matrices(self, dual)
         if not matrices:
             return dual, dual, None
         trace = jnp.asarray(self._trace(constraint), matrices[0].dtype)
-        points, values = sets.map_eigenvalues(_softmax, lambda new: new, matrices, trace)
-        shift = values.logsumexp() - jnp.log(trace)
-        logs = [m - shift * jnp.eye(len(m), dtype=m.dtype) for m in matrices]
+
+        def step(blocks: list[jax.Array]) -> list[tuple[jax.Array, jax.Array]]:
+            blocks = list(map(floats.symmetric_part, blocks))
+            points, values = sets.map_eigenvalues(_softmax, lambda new: new, blocks, trace)
+            shift = values.logsumexp() - jnp.log(trace)
+            logs = [m - shift * jnp.eye(len(m), dtype=m.dtype) for m in blocks]
+            return list(zip(points, logs, strict=True))
+
+        points, logs = map(list, zip(*sets.map_blocks(step, matrices), strict=True))
         return sets.from_matrices(points, dual), sets.from_matrices(logs, dual), None
 
     def modulus(self, like: PyTree, constraint: sets.ConvexSet | None = None) -> jax.Array:
-        """The paper's μ_w: 1/trace, in the nuclear norm."""
-        return 1 / jnp.asarray(self._trace(constraint), floats.work_dtype(like))
+        """The paper's μ_w: 1/(the sum of all traces), in the nuclear norm."""
+        trace = jnp.asarray(self._trace(constraint), floats.work_dtype(like))
+        return 1 / (sets.count_sets(like) * trace)
 
     def dual_norm(self, gradient: PyTree) -> jax.Array:
         spectra = [jnp.linalg.eigvalsh(matrix) for matrix in sets.as_matrices(self, gradient)]

@@ -18,6 +18,7 @@ from ssmd_jax.sets._boxes import (
 )
 from ssmd_jax.sets._intersection import Intersection
 from ssmd_jax.sets._iteration import Convergence, IterativeSet, project_and_report
+from ssmd_jax.sets._monotone import Monotone
 from ssmd_jax.sets._polyhedra import Polyhedron, Transport
 from ssmd_jax.sets._product import Product, map_parts, parts_of
 from ssmd_jax.sets._section import Section, section_of
@@ -26,9 +27,12 @@ from ssmd_jax.sets._spectral import (
     PSDCone,
     Spectraplex,
     as_matrices,
+    count_sets,
     from_matrices,
+    map_blocks,
     map_eigenvalues,
 )
+from ssmd_jax.sets._spectral_ball import SpectralBall
 from ssmd_jax.sets._threshold import project_simplex
 
 __all__ = [
@@ -45,12 +49,14 @@ __all__ = [
     "L1Ball",
     "L2Ball",
     "LinfBall",
+    "Monotone",
     "NonNegative",
     "NuclearBall",
     "PSDCone",
     "Polyhedron",
     "Product",
     "Simplex",
+    "SpectralBall",
     "Spectraplex",
     "Transport",
 ]

@@ -1,5 +1,6 @@
 """The L1 and L2 balls."""
 
+from collections.abc import Callable
 from dataclasses import field
 
 import jax
@@ -31,13 +32,29 @@ def _if_inside_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     return v, tangents[0] * (abs(v).sum() <= radius).astype(v.dtype)
 
 
+def _project_l2(v: Vector, radius: jax.Array) -> Vector:
+    # The norm itself may overflow, so everything is measured in units of the largest entry.
+    (packed,) = v.packed()
+    unit = packed.unit()
+    scaled = packed / unit
+    length = floats.safe_sqrt((scaled * scaled).sum())
+    return _where(length * unit <= radius, v, v / unit * floats.safe_divide(radius, length))
+
+
+def _where(inside: jax.Array, kept: Vector, moved: Vector) -> Vector:
+    return kept.map(lambda a, b: jnp.where(inside, a, b), moved)
+
+
 class _Ball(Set):
     radius: Number
     axis: Axis = field(default=None, kw_only=True, metadata=STATIC)
+    centre: PyTree = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.nonnegative("radius", self.radius)
         vector.freeze_axis(self)
+        if self.centre is not None:
+            checks.finite("centre", self.centre)
 
     def _radius(self, v: Vector) -> jax.Array:
         return v.number("radius", self.radius)
@@ -45,18 +62,48 @@ class _Ball(Set):
     def _norm(self, v: Vector) -> jax.Array:
         raise NotImplementedError
 
-    def _violation(self, x: PyTree) -> jax.Array:
-        def violation(v: Vector) -> jax.Array:
-            return relative(self._norm(v) - self._radius(v), self._radius(v))
+    def _cheapest(self, cost: Vector) -> Vector:
+        """The linear minimiser of the ball at the origin."""
+        raise NotImplementedError
 
-        return vector.largest(violation, x, self.axis)
+    def _project_by(self, at_origin: Callable[..., Vector], x: PyTree, **data: PyTree) -> PyTree:
+        """The projection, given `at_origin(vector, radius, *data)` for the ball at the origin."""
+
+        def nearest(v: Vector, centre: Given, *rest: Given) -> Vector:
+            radius = self._radius(v)
+            if centre is None:
+                return at_origin(v, radius, *rest)
+            # Taking the centre away and adding it again would round a point that need not move.
+            inside = self._norm(v - centre) <= radius
+            return _where(inside, v, centre + at_origin(v - centre, radius, *rest))
+
+        return vector.transform(nearest, x, self.axis, centre=self.centre, **data)
+
+    def _violation(self, x: PyTree) -> jax.Array:
+        def violation(v: Vector, centre: Given) -> jax.Array:
+            if centre is None:
+                distance = self._norm(v)
+            else:  # The entries are rounded at the size of the centre, however small the ball is.
+                distance = self._norm(v - centre) - self._norm(centre * floats.coarsest_eps(x))
+            return relative(distance - self._radius(v), self._radius(v))
+
+        return vector.largest(violation, x, self.axis, centre=self.centre)
+
+    def linear_minimizer(self, direction: PyTree) -> PyTree:
+        def cheapest(cost: Vector, centre: Given) -> Vector:
+            return self._cheapest(cost) if centre is None else centre + self._cheapest(cost)
+
+        return vector.transform(cheapest, direction, self.axis, centre=self.centre)
 
     def diameter(self, like: PyTree) -> jax.Array:
         return 2 * jnp.sqrt(vector.total(lambda v: self._radius(v) ** 2, like, self.axis))
 
 
 class L1Ball(_Ball):
-    """{x: Σ|x_i| ≤ radius}. With `axis`, each slice along it is in its own ball."""
+    """{x: Σ|x_i − centre_i| ≤ radius}. With `axis`, each slice along it is in its own ball.
+
+    The centre is a scalar, an array or a pytree like the params. None is the origin.
+    """
 
     def _norm(self, v: Vector) -> jax.Array:
         return abs(v).sum()
@@ -65,40 +112,24 @@ class L1Ball(_Ball):
         return self._project_in(x, None)
 
     def _project_in(self, x: PyTree, metric: PyTree) -> PyTree:
-        return vector.transform(
-            lambda v, metric: project_l1(v, self._radius(v), metric), x, self.axis, metric=metric
-        )
+        return self._project_by(project_l1, x, metric=metric)
 
-    def linear_minimizer(self, direction: PyTree) -> PyTree:
-        def cheapest(cost: Vector) -> Vector:
-            signs = (abs(cost) < abs(cost).max()).select(0, -cost.map(jnp.sign))
-            return signs * floats.safe_divide(self._radius(cost), abs(signs).sum())
-
-        return vector.transform(cheapest, direction, self.axis)
+    def _cheapest(self, cost: Vector) -> Vector:
+        signs = (abs(cost) < abs(cost).max()).select(0, -cost.map(jnp.sign))
+        return signs * floats.safe_divide(self._radius(cost), abs(signs).sum())
 
 
 class L2Ball(_Ball):
-    """{x: ‖x‖₂ ≤ radius}. With `axis`, each slice along it is in its own ball."""
+    """{x: ‖x − centre‖₂ ≤ radius}. With `axis`, each slice along it is in its own ball.
+
+    The centre is a scalar, an array or a pytree like the params. None is the origin.
+    """
 
     def _norm(self, v: Vector) -> jax.Array:
         return v.norm()
 
     def project(self, x: PyTree) -> PyTree:
-        def nearest(v: Vector) -> Vector:
-            # The norm itself may overflow, so everything is measured in units of the largest entry.
-            (packed,) = v.packed()
-            unit, radius = packed.unit(), self._radius(v)
-            scaled = packed / unit
-            length = floats.safe_sqrt((scaled * scaled).sum())
-            inside = length * unit <= radius
-            outside = v / unit * floats.safe_divide(radius, length)
-            return v.map(lambda kept, moved: jnp.where(inside, kept, moved), outside)
+        return self._project_by(_project_l2, x)
 
-        return vector.transform(nearest, x, self.axis)
-
-    def linear_minimizer(self, direction: PyTree) -> PyTree:
-        return vector.transform(
-            lambda cost: cost * floats.safe_divide(-self._radius(cost), cost.norm()),
-            direction,
-            self.axis,
-        )
+    def _cheapest(self, cost: Vector) -> Vector:
+        return cost * floats.safe_divide(-self._radius(cost), cost.norm())

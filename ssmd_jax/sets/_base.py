@@ -51,7 +51,7 @@ def relative(excess: Number, scale: Number, unit: Number = 1) -> jax.Array:
 
 def rounding_tolerance(x: PyTree) -> float:
     """The default tolerance of `contains`."""
-    eps = max((float(jnp.finfo(floats.float_dtype(v)).eps) for v in jax.tree.leaves(x)), default=0)
+    eps = floats.coarsest_eps(x)
     return 1e-9 if eps < 1e-9 else max(1e-5, 2 * eps)
 
 

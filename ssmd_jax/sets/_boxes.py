@@ -8,7 +8,7 @@ import numpy as np
 from ssmd_jax._core import checks, vector
 from ssmd_jax._core.value import STATIC, Number, PyTree
 from ssmd_jax._core.vector import Axis, structure
-from ssmd_jax.sets._section import Section, SectionSet, check_order
+from ssmd_jax.sets._section import Section, SectionSet, Shifted, check_order
 
 
 def _check_bounds(lower: PyTree, upper: PyTree) -> None:
@@ -53,15 +53,23 @@ class NonNegative(SectionSet):
 
 
 class LinfBall(SectionSet):
-    """{x: −radius ≤ x_i ≤ radius for every i}."""
+    """{x: |x_i − centre_i| ≤ radius for every i}.
+
+    The radius and the centre are each a scalar, an array or a pytree. None is the origin.
+    """
 
     radius: PyTree
+    centre: PyTree = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.nonnegative("radius", self.radius)
+        if self.centre is not None:
+            checks.finite("centre", self.centre)
 
     def _section(self) -> Section:
-        return Section((jax.tree.map(lambda radius: -radius, self.radius),), (self.radius,))
+        ends = jax.tree.map(lambda radius: -radius, self.radius), self.radius
+        lower, upper = (end if self.centre is None else Shifted(self.centre, end) for end in ends)
+        return Section((lower,), (upper,))
 
 
 class Simplex(SectionSet):

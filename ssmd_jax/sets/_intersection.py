@@ -44,6 +44,8 @@ def _merge(first: ConvexSet, second: ConvexSet) -> ConvexSet | None:
                 uppers=section.uppers + box.uppers,
                 nonnegative=section.nonnegative and isinstance(a, NonNegative),
             )
+        if not isinstance(b, L1Ball | L2Ball) or b.centre is not None:
+            continue
         if isinstance(a, NonNegative) and isinstance(b, L1Ball):
             return Section((0.0,), total=b.radius, exact=False, axis=b.axis, nonnegative=True)
         if isinstance(b, L2Ball) and (
@@ -58,10 +60,11 @@ class Intersection(IterativeSet, init=False):
 
     Chained projections do not give the nearest such point; this does. It is exact for boxes with
     at most one simplex, section or halfspace, for `NonNegative` with an L1 or L2 ball, and for
-    `PSDCone` with an L2 ball. Otherwise it iterates until `tolerance` or `max_iterations` is
-    reached, and `solve` says which. The sets with flat sides (boxes, simplices, sections,
-    halfspaces, affine sets, polyhedra, their products, and one L1 ball) are solved together as a
-    `Polyhedron` is. Any others are joined to them by Dykstra's method, which is far slower.
+    `PSDCone` with an L2 ball, if the ball has no `centre`. Otherwise it iterates until `tolerance`
+    or `max_iterations` is reached, and `solve` says which. The sets with flat sides (boxes,
+    simplices, sections, halfspaces, affine sets, polyhedra, their products, and one L1 ball) are
+    solved together as a `Polyhedron` is. Any others are joined to them by Dykstra's method, which
+    is far slower.
 
     >>> import jax.numpy as jnp
     >>> from ssmd_jax import sets
@@ -115,9 +118,10 @@ class Intersection(IterativeSet, init=False):
         balls = [other for other in others if isinstance(other, L1Ball) and other.axis is None][:1]
         if len(flat) + len(balls) < 2:
             return members
-        ((v,),) = vector.vectors(x)
+        ((v, centre),) = vector.vectors(x, centre=balls[0].centre if balls else None)
         radius = balls[0]._radius(v) if balls else None
-        joined = FlatSided(intersect(flat), radius, **self._limits())
+        centre = None if centre is None else centre.flat()
+        joined = FlatSided(intersect(flat), radius, centre, **self._limits())
         return [*(other for other in others if not (balls and other is balls[0])), joined]
 
     def _polytope(self, x: PyTree) -> Polytope | None:

@@ -12,22 +12,25 @@ from ssmd_jax.sets._affine import LinearSystem
 from ssmd_jax.sets._dual import project_polytope
 from ssmd_jax.sets._dykstra import dykstra
 from ssmd_jax.sets._iteration import Convergence, IterativeSet
-from ssmd_jax.sets._polytope import Polytope, intersect, split_signs
+from ssmd_jax.sets._polytope import Polytope, intersect, seen_from, split_signs
 from ssmd_jax.sets._section import Section
 
 _MISMATCH = 1e-5  # Totals that differ by less are taken to differ by float32 rounding.
 
 
 class FlatSided(IterativeSet):
-    """A polytope, within the L1 ball of `radius` if there is one. Its points are not checked."""
+    """A polytope, within an L1 ball if there is a `radius`. Its points are not checked."""
 
     polytope: Polytope
     radius: jax.Array | None = None
+    centre: jax.Array | None = None
     has_equalities: bool = field(default=True, metadata=STATIC)
 
     def solve(self, x: PyTree) -> tuple[PyTree, Convergence]:
         ((v,),) = vector.vectors(x)
         start, polytope, tolerance = v.flat(), self.polytope, self._tolerance(v.dtype)
+        if self.centre is not None:
+            start, polytope = start - self.centre, seen_from(polytope, self.centre)
         if self.radius is not None:
             start, polytope = jnp.concatenate([start, -start]), split_signs(polytope, self.radius)
         point, residual, iterations = project_polytope(
@@ -35,6 +38,9 @@ class FlatSided(IterativeSet):
         )
         if self.radius is not None:
             point = point[: v.size] - point[v.size :]
+        if self.centre is not None:
+            point, (lower, upper, *_) = point + self.centre, self.polytope
+            point = jnp.where(point < lower, lower, jnp.where(point > upper, upper, point))
         convergence = Convergence(residual <= tolerance, residual, iterations)
         return vector.assemble([v.unflat(point)], x), convergence
 

@@ -57,6 +57,16 @@ def side_by_side(polytopes: Sequence[Polytope]) -> Polytope:
     return Polytope(*map(jnp.concatenate, (lower, upper, padded, offset, equal)))
 
 
+def seen_from(polytope: Polytope, origin: jax.Array) -> Polytope:
+    """The same set in the coordinates z − origin."""
+    lower, upper, matrix, offset, equal = polytope
+    slack = offset - row_products(matrix, origin)
+    # An origin that meets a row but for rounding must meet it here, or the set could seem empty.
+    rounding = 4 * float(jnp.finfo(slack.dtype).eps) * row_products(abs(matrix), abs(origin))
+    slack -= jax.lax.stop_gradient(jnp.where(abs(slack) <= rounding, slack, 0))
+    return Polytope(lower - origin, upper - origin, matrix, slack, equal)
+
+
 def split_signs(polytope: Polytope, radius: jax.Array) -> Polytope:
     """The polytope within an L1 ball, in the positive and the negative parts of z side by side.
 

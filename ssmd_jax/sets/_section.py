@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,26 @@ from ssmd_jax._core.vector import Axis, Given, Vector
 from ssmd_jax.sets._base import ConvexSet, Set, relative
 from ssmd_jax.sets._polytope import FEW_ROWS, Polytope, side_by_side
 from ssmd_jax.sets._threshold import Cut, project_cut
+
+
+class Shifted(NamedTuple):
+    """The bound centre + radius. Only the params show how the two pytrees line up."""
+
+    centre: PyTree
+    radius: PyTree
+
+
+def _bound_like(x: PyTree, bound: PyTree) -> PyTree:
+    if not isinstance(bound, Shifted):
+        return bound
+    return vector.transform(lambda _, c, r: c + r, floats.widen(x), **bound._asdict())
+
+
+def _bound_on_host(x: PyTree, bound: PyTree) -> list[np.ndarray]:
+    """The piece of a concrete bound for each leaf of `x`."""
+    if isinstance(bound, Shifted):
+        return list(map(np.add, *(_bound_on_host(x, term) for term in bound)))
+    return [np.asarray(piece, float) for piece in vector.match("A bound", bound, x)]
 
 
 class Section(Set):
@@ -36,6 +57,7 @@ class Section(Set):
         """The tightest bounds as pytrees like `x`, or None where there is none."""
 
         def tightest(name: str, given: tuple[PyTree, ...], pick: Callable[..., Number]) -> PyTree:
+            given = tuple(_bound_like(x, bound) for bound in given)
             if len(given) < 2:
                 return given[0] if given else None
             wide = floats.widen(x)
@@ -146,10 +168,9 @@ class Section(Set):
             return
 
         def per_leaf(given: tuple[PyTree, ...], pick: np.ufunc, default: Number) -> list[Number]:
-            columns = [vector.match("A bound", item, x) for item in given]
+            columns = [_bound_on_host(x, item) for item in given]
             return [
-                functools.reduce(pick, [np.asarray(c[i], float) for c in columns], default)
-                for i in range(len(shapes))
+                functools.reduce(pick, [c[i] for c in columns], default) for i in range(len(shapes))
             ]
 
         lowers = per_leaf(self.lowers, np.maximum, -np.inf)

@@ -1,9 +1,11 @@
 """Sets of matrices that are defined by eigenvalues or singular values.
 
-The leaves of a pytree are the blocks of one block-diagonal matrix.
+The leaves of a pytree are the blocks of one block-diagonal matrix. A leaf with more than two axes
+is a stack, and each matrix on its last two axes is in a set of its own.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -25,18 +27,38 @@ _Slope = Callable[[Array], Array]
 
 
 def as_matrices(owner: object, x: PyTree, *, square: bool = True) -> list[Array]:
-    """The leaves of `x` as matrices of one working dtype."""
+    """The leaves of `x` as matrices, or stacks of them, of one working dtype."""
     for shape in map(np.shape, jax.tree.leaves(x)):
-        if len(shape) != 2 or (square and shape[0] != shape[1]):
+        if len(shape) < 2 or (square and shape[-2] != shape[-1]):
             raise ValueError(
                 f"{name_of(owner)} needs {'square ' * square}matrices, got a leaf of shape "
-                f"{shape}. Use optax.masked to choose the leaves, or jax.vmap for a stack."
+                f"{shape}. Use sets.Product.matching or optax.masked to choose the leaves."
             )
     return [jnp.asarray(leaf, floats.work_dtype(x)) for leaf in jax.tree.leaves(x)]
 
 
 def from_matrices(matrices: list[Array], like: PyTree) -> PyTree:
     return floats.cast_like(jax.tree.unflatten(jax.tree.structure(like), matrices), like)
+
+
+def map_blocks(function: Callable[[list[Array]], list[Any]], matrices: list[Array]) -> list[Any]:
+    """Apply `function`, which gives a result for each block, to the blocks of every set.
+
+    The plain matrices go in together, and each matrix of a stack goes in alone.
+    """
+
+    def alone(stack: Array) -> PyTree:
+        return function([stack])[0] if stack.ndim == 2 else jax.vmap(alone)(stack)
+
+    plain = [matrix for matrix in matrices if matrix.ndim == 2]
+    together = iter(function(plain) if plain else [])
+    return [next(together) if matrix.ndim == 2 else alone(matrix) for matrix in matrices]
+
+
+def count_sets(like: PyTree) -> int:
+    """The number of sets that `map_blocks` finds."""
+    stacks = [np.shape(leaf)[:-2] for leaf in jax.tree.leaves(like)]
+    return (() in stacks) + sum(map(math.prod, filter(None, stacks)))
 
 
 def join(spectra: Sequence[Array]) -> Vector:
@@ -94,7 +116,8 @@ def _project_eigenvalues(owner: object, function: _Map, x: PyTree, number: Numbe
     if not matrices:
         return x
     number = jnp.asarray(number, matrices[0].dtype)
-    return from_matrices(map_eigenvalues(function, _unclipped, matrices, number)[0], x)
+    moved = map_blocks(lambda b: map_eigenvalues(function, _unclipped, b, number)[0], matrices)
+    return from_matrices(moved, x)
 
 
 class PSDCone(Set):
@@ -124,7 +147,7 @@ class Spectraplex(Set):
         return _project_eigenvalues(self, cheapest, direction, self.trace)
 
     def diameter(self, like: PyTree) -> Array:
-        return 2**0.5 * jnp.asarray(self.trace, floats.work_dtype(like))
+        return (2 * count_sets(like)) ** 0.5 * jnp.asarray(self.trace, floats.work_dtype(like))
 
 
 def _map_singular_values(function: Callable[..., Vector], matrices: list[Array]) -> list[Array]:
@@ -166,12 +189,15 @@ class NuclearBall(Set):
         if not matrices:
             return x
         radius = jnp.asarray(self.radius, matrices[0].dtype)
-        return from_matrices(_project_nuclear(matrices, radius), x)
+        return from_matrices(map_blocks(lambda b: _project_nuclear(b, radius), matrices), x)
 
     def _violation(self, x: PyTree) -> Array:
-        spectra = [jnp.linalg.svdvals(matrix) for matrix in as_matrices(self, x, square=False)]
+        def norm(blocks: list[Array]) -> list[Array]:
+            return [join(list(map(jnp.linalg.svdvals, blocks))).sum()] * len(blocks)
+
+        norms = map_blocks(norm, as_matrices(self, x, square=False))
         radius = jnp.asarray(self.radius, floats.work_dtype(x))
-        return relative(vector.total(Vector.sum, spectra) - radius, radius)
+        return relative(vector.largest(Vector.max, norms) - radius, radius)
 
     def linear_minimizer(self, direction: PyTree) -> PyTree:
         def cheapest(values: Vector) -> Vector:
@@ -179,7 +205,8 @@ class NuclearBall(Set):
             return highest * (-values.number("radius", self.radius) / highest.sum())
 
         matrices = as_matrices(self, direction, square=False)
-        return from_matrices(_map_singular_values(cheapest, matrices), direction)
+        corners = map_blocks(functools.partial(_map_singular_values, cheapest), matrices)
+        return from_matrices(corners, direction)
 
     def diameter(self, like: PyTree) -> Array:
-        return 2 * jnp.asarray(self.radius, floats.work_dtype(like))
+        return 2 * count_sets(like) ** 0.5 * jnp.asarray(self.radius, floats.work_dtype(like))

@@ -20,9 +20,10 @@ DIAGONAL = np.array([0.5, 1.0, 4.0, 2.0, 0.1, 7.0])
 FULL = FACES.T @ FACES / 5
 SETS = {None: Case(None, lambda z: []), **CASES}
 ENTROPIC = [None, "orthant", "positive box", "simplex", "simplex rows", "capped", "capped exact"]
-ENTROPIC += ["capped columns", "transport", "orthant and l1"]
+ENTROPIC += ["capped columns", "transport", "orthant and l1", "simplex planes"]
 SEPARABLE = [None, "box", "orthant", "linf", "simplex", "capped", "capped exact", "section", "l1"]
 SEPARABLE += ["halfspace", "hyperplane", "affine", "box and halfspace", "l2", "product"]
+SEPARABLE += ["centred linf", "centred l1", "centred l2"]
 
 
 def entropy(smoothing):

@@ -23,6 +23,14 @@ MATRIX, OFFSET = rng.normal(size=(3, 6)), rng.normal(size=3)
 FACES, LEVELS = rng.normal(size=(9, 6)), rng.uniform(0.1, 1, 9)
 ROWS, COLUMNS = np.array([0.2, 0.3, 0.5]), np.array([0.1, 0.2, 0.3, 0.4])
 TOTALS = np.array([1.0, 2.0, 0.5])
+CENTRE = np.array([0.3, 0.0, 0.1, 0.25, 0.15, 0.2])
+CENTRES = rng.normal(size=(3, 4))
+
+
+def halves(z):
+    """The two matrices of a stack."""
+    return z[0], z[1]
+
 
 CASES = {
     "box": Case(sets.Box(LOWER, UPPER), lambda z: [z >= LOWER, z <= UPPER]),
@@ -52,12 +60,38 @@ CASES = {
     "l1 rows": Case(sets.L1Ball(TOTALS, axis=-1), lambda z: [cp.norm(z, 1, 1) <= TOTALS], (3, 4)),
     "l2": Case(sets.L2Ball(1.5), lambda z: [cp.norm2(z) <= 1.5]),
     "l2 rows": Case(sets.L2Ball(1.0, axis=1), lambda z: [cp.norm(z, 2, 1) <= 1], (3, 4)),
+    "centred linf": Case(
+        sets.LinfBall(UPPER, centre=CENTRE), lambda z: [cp.abs(z - CENTRE) <= UPPER]
+    ),
+    "centred l1": Case(sets.L1Ball(1.5, centre=CENTRE), lambda z: [cp.norm1(z - CENTRE) <= 1.5]),
+    "centred l2": Case(sets.L2Ball(1.5, centre=CENTRE), lambda z: [cp.norm2(z - CENTRE) <= 1.5]),
+    "centred l2 rows": Case(
+        sets.L2Ball(TOTALS, axis=1, centre=CENTRES),
+        lambda z: [cp.norm(z - CENTRES, 2, 1) <= TOTALS],
+        (3, 4),
+    ),
+    "simplex planes": Case(
+        sets.Simplex(TOTALS[:2], axis=(-1, 0)),
+        lambda z: [z >= 0, cp.sum(z[:, 0]) == TOTALS[0], cp.sum(z[:, 1]) == TOTALS[1]],
+        (2, 2, 3),
+    ),
+    "monotone": Case(sets.Monotone(), lambda z: [z[:-1] <= z[1:]]),
+    "falling columns": Case(sets.Monotone(0, False), lambda z: [z[:-1] >= z[1:]], (4, 3)),
     "affine": Case(sets.Affine(MATRIX, OFFSET), lambda z: [MATRIX @ z == OFFSET]),
     "psd": Case(sets.PSDCone(), lambda z: [z == z.T, z >> 0], (3, 3)),
     "spectraplex": Case(
         sets.Spectraplex(2.0), lambda z: [z == z.T, z >> 0, cp.trace(z) == 2], (3, 3)
     ),
     "nuclear": Case(sets.NuclearBall(1.5), lambda z: [cp.normNuc(z) <= 1.5], (3, 4)),
+    "spectral": Case(sets.SpectralBall(1.5), lambda z: [cp.sigma_max(z) <= 1.5], (3, 4)),
+    "spectral stack": Case(
+        sets.SpectralBall(1.5), lambda z: [cp.sigma_max(m) <= 1.5 for m in halves(z)], (2, 3, 2)
+    ),
+    "spectraplex stack": Case(
+        sets.Spectraplex(2.0),
+        lambda z: [c for m in halves(z) for c in (m == m.T, m >> 0, cp.trace(m) == 2)],
+        (2, 3, 3),
+    ),
     "custom": Case(
         sets.Custom(optax.projections.projection_simplex, args=(2.0,)),
         lambda z: [z >= 0, cp.sum(z) == 2],
@@ -93,6 +127,16 @@ CASES = {
             WEIGHTS @ z == 0.7,
             FACES[:3] @ z <= LEVELS[:3],
         ],
+        iterative=True,
+    ),
+    "turnover": Case(
+        sets.Intersection(sets.Simplex(), sets.L1Ball(0.5, centre=CENTRE + 0.01)),
+        lambda z: [z >= 0, cp.sum(z) == 1, cp.norm1(z - CENTRE - 0.01) <= 0.5],
+        iterative=True,
+    ),
+    "orthant and centred l2": Case(
+        sets.Intersection(sets.NonNegative(), sets.L2Ball(1.0, centre=CENTRE)),
+        lambda z: [z >= 0, cp.norm2(z - CENTRE) <= 1],
         iterative=True,
     ),
     "polyhedron": Case(

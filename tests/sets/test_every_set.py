@@ -15,8 +15,9 @@ from ssmd_jax import sets
 from tests.helpers import assert_differentiable, quick_jit, solve
 from tests.sets.catalogue import CASES
 
-UNBOUNDED = {"orthant", "halfspace", "hyperplane", "affine", "psd"}
+UNBOUNDED = {"orthant", "halfspace", "hyperplane", "affine", "psd", "monotone", "falling columns"}
 NO_MINIMIZER = UNBOUNDED | {"custom", "dykstra", "flat sides", "polyhedron", "transport"}
+NO_MINIMIZER |= {"turnover", "orthant and centred l2"}
 
 
 # The set is an argument, so its numbers are traced.
@@ -154,6 +155,8 @@ def test_complex_numbers_are_refused(name):
         "affine",
         "spectraplex",
         "nuclear",
+        "spectral",
+        "monotone",
         "polyhedron",
         "transport",
     ],
