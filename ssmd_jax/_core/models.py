@@ -41,6 +41,11 @@ def is_variable(node: object) -> bool:
     return _is_nnx(node, "Variable")
 
 
+def is_state(node: object) -> bool:
+    """Whether it is an NNX variable that is not a param."""
+    return is_variable(node) and not _is_nnx(node, "Param")
+
+
 def has_settings(params: PyTree) -> bool:
     """Whether some leaves are plainly not params. An integer outside a module is a mistake."""
     modules = list(filter(_is_module, jax.tree.leaves(params, is_leaf=_is_module)))

@@ -41,7 +41,8 @@ def locate(directory: str | os.PathLike[str]) -> Path:
     name = os.fspath(directory)
     path = import_extra("etils.epath", "checkpoint").Path
     folder = path(name if re.match(r"[A-Za-z][\w+.-]*://", name) else Path(name).absolute())
-    return _literal(type(folder))(folder) if re.search(r"[*?[]", str(folder)) else folder
+    kind: Any = type(folder)
+    return _literal(kind)(folder) if re.search(r"[*?[]", str(folder)) else folder
 
 
 def _is_checkpoint(folder: Path) -> bool:

@@ -18,14 +18,21 @@ def children(node: PyTree) -> tuple[dict[str, PyTree], Any]:
     return dict(zip(names, (child for _, child in found), strict=False)), container
 
 
+def _may_have_params(roles: PyTree) -> bool:
+    """None counts, since it may stand for params that were filtered out of the model."""
+    return not {None, Role.PARAM}.isdisjoint(jax.tree.leaves(roles, lambda node: node is None))
+
+
 def _map_paths(function: Callable[[str, Role], Any], node: PyTree, *keys: str) -> PyTree:
     """Nested dicts with `function(path, leaf)` for each leaf, and None for a dict of only None."""
     if jax.tree_util.all_leaves([node]):
         return function("/".join(keys), node)
-    mapped = {
-        name: _map_paths(function, child, *keys, *([] if models.is_variable(node) else [name]))
-        for name, child in children(node)[0].items()
-    }
+    mapped = {}
+    for name, child in children(node)[0].items():
+        result = _map_paths(function, child, *keys, *([] if models.is_variable(node) else [name]))
+        # Free state is left out, so that the result also fits the params of the model alone.
+        if result is not None or _may_have_params(child):
+            mapped[name] = result
     return None if all(child is None for child in mapped.values()) else mapped
 
 

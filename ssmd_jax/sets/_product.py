@@ -25,6 +25,12 @@ def _is_part(node: object) -> bool:
     return node is None or _is_set(node)
 
 
+def _is_for_state(parts: PyTree) -> bool:
+    """Whether `parts` was mapped over NNX state that a tree of params does not have."""
+    nodes = jax.tree.leaves(parts, lambda node: models.is_variable(node) or _is_part(node))
+    return all(map(models.is_state, nodes))
+
+
 def _aligned(parts: PyTree, roles: PyTree, where: str) -> PyTree:
     """`parts` in the containers of `roles`, so that a dict can stand for a model's own classes."""
     if not jax.tree.leaves(roles):
@@ -34,6 +40,7 @@ def _aligned(parts: PyTree, roles: PyTree, where: str) -> PyTree:
     given, (wanted, container) = children(parts)[0], children(roles)
     if not wanted and list(given) == ["value"]:  # NNX may take the arrays out of their variables.
         return _aligned(given["value"], roles, where)
+    given = {name: p for name, p in given.items() if name in wanted or not _is_for_state(p)}
     needed = {name for name, child in wanted.items() if Role.PARAM in jax.tree.leaves(child)}
     if not wanted or not needed <= given.keys() <= wanted.keys():
         have = f"has {list(wanted)}" if wanted else "is one array"

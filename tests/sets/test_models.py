@@ -5,7 +5,6 @@ import equinox as eqx
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 import pytest
 from flax import nnx
@@ -101,6 +100,13 @@ def test_the_product_that_trains_an_nnx_model_takes_all_of_it(name):
     assert product.contains(model)
 
 
+def test_a_product_mapped_over_all_the_state_takes_the_params_alone():
+    model = Network()
+    product = sets.Product(jax.tree.map(lambda _: BOX, nnx.state(model)))
+    assert product.contains(product.project(nnx.state(model, nnx.Param)))
+    assert product.contains(product.project(model))
+
+
 def test_state_that_is_named_is_constrained():
     model = Network()
     point = sets.Product.matching(model, {"norm/var": BOX}).project(model)
@@ -112,6 +118,7 @@ def test_state_that_is_named_is_constrained():
     [
         lambda m: sets.Product.matching(m, {"mlp/layers/*/weight": BALL}),
         lambda m: sets.Product.matching(m, {"*": BALL}),
+        lambda m: sets.Product.matching(eqx.filter(m, eqx.is_inexact_array), {"*/bias": BALL}),
         lambda m: sets.Product({"mlp": sets.L2Ball(0.1)}),
         lambda m: sets.Product(jax.tree.map(lambda _: BALL, eqx.filter(m, eqx.is_inexact_array))),
     ],
