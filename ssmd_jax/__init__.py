@@ -26,6 +26,7 @@ from ssmd_jax.transforms import (
     proximal_step,
     scale_by_stepsize,
     ssmd,
+    upgrade_state,
 )
 
 _moved.register()
@@ -60,4 +61,5 @@ __all__ = [
     "summarize",
     "svm",
     "sweep",
+    "upgrade_state",
 ]

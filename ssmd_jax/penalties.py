@@ -39,8 +39,18 @@ class Penalty(Protocol):
         """The z in `constraint` that minimises stepsize·r(z) + ½‖z − x‖²."""
 
 
+def subgradient(penalty: Penalty, x: PyTree) -> PyTree:
+    """One at `x`, in working precision, that is zero wherever `x` is. Not public."""
+    x = floats.widen(x)
+    slopes = jax.grad(penalty.value)(x)
+    return jax.tree.map(lambda s, v: jnp.where(jnp.isfinite(s) & (v != 0), s, 0), slopes, x)
+
+
 class _Separable(Value):
-    """A sum over the leaves, so that its step on a `Product` is taken part by part."""
+    """A sum over the leaves, so that its step on a `Product` is taken part by part.
+
+    Inside this package the stepsize may be a pytree, with one number for each independent piece.
+    """
 
     def _check_part(self, part: ConvexSet | None) -> None:
         raise NotImplementedError
@@ -195,8 +205,8 @@ class GroupLasso(_Separable):
     def _shrink(self, x: PyTree, stepsize: Number, metric: PyTree) -> PyTree:
         """The step with no constraint."""
 
-        def shrink(v: Vector, h: Vector | None) -> Vector:
-            reach = jnp.asarray(stepsize, v.dtype) * v.number("strength", self.strength)
+        def shrink(v: Vector, step: Vector, h: Vector | None) -> Vector:
+            reach = step.leaves[0] * v.number("strength", self.strength)
             if h is None:
                 norm = v.norm()
                 return v * jnp.where(norm < reach, 0, 1 - floats.safe_divide(reach, norm))
@@ -206,12 +216,14 @@ class GroupLasso(_Separable):
             lost = reaches.map(floats.safe_divide, reaches + length)
             return v * lost.map(lambda part: jnp.where((length == 0) & (reach > 0), 0, 1 - part))
 
-        return vector.transform(shrink, x, self.axis, metric=metric)
+        return vector.transform(shrink, x, self.axis, stepsize=stepsize, metric=metric)
 
     def _step(
         self, x: PyTree, stepsize: Number, metric: PyTree, constraint: ConvexSet | None
     ) -> PyTree:
-        def nearest(part: ConvexSet | None, piece: PyTree, h: PyTree = None) -> PyTree:
+        def nearest(
+            part: ConvexSet | None, piece: PyTree, stepsize: PyTree, h: PyTree = None
+        ) -> PyTree:
             if not isinstance(part, sets.L2Ball):
                 return self._shrink(piece if part is None else part.project(piece), stepsize, h)
             if h is None:
@@ -228,7 +240,7 @@ class GroupLasso(_Separable):
             return vector.transform(choose, free, self.axis, held=held)
 
         data = {} if metric is None else {"metric": metric}
-        return sets.map_parts(nearest, constraint, x, **data)
+        return sets.map_parts(nearest, constraint, x, stepsize=stepsize, **data)
 
     @jax.jit
     def _shrink_into(

@@ -90,6 +90,15 @@ def test_flax_layer(run):
     assert printed["error of the average"] < printed["error of the last iterate"]
 
 
+def test_muon_with_a_norm_limit(run, tmp_path):
+    import matplotlib.pyplot as plt
+
+    printed = run("muon_with_a_norm_limit")
+    plt.close("all")
+    assert printed["final loss with constrain"] < printed["final loss with plain projection"]
+    assert plt.imread(tmp_path / "muon.png").std() > 0
+
+
 def test_sparse_classifier(run):
     printed = run("sparse_classifier")
     assert printed["features kept after one full step"] == [3, 17, 42, 64, 90]

@@ -50,6 +50,15 @@ def resumable(name, folder, num_steps, start=START):
     return sj.minimize_resumable(loss, start, OPTIMIZERS[name], num_steps=num_steps, **options)
 
 
+def without_normals(tree):
+    leaves = jax.tree.leaves_with_path(tree)
+    return [leaf for path, leaf in leaves if ".normal_state" not in jax.tree_util.keystr(path)]
+
+
+def counts(tree):
+    return [leaf for leaf in without_normals(tree) if leaf.dtype == np.int32]
+
+
 def make_values():
     return [
         sets.Product({"w": sets.Simplex(axis=0), "b": None}),
@@ -155,8 +164,17 @@ def test_a_stored_state_and_a_checkpoint_go_on(stored, tmp_path, name):
     three, six = stored("results")[name]
     options = {"key": jax.random.key(0), "num_steps": 3, "state": three.state}
     continued = sj.minimize(loss, three.params, OPTIMIZERS[name], **options)
-    for result in (continued, resumable(name, tmp_path, 6, START[::-1])):
-        chex.assert_trees_all_close(result, six, rtol=1e-4, atol=1e-5)
+    resumed = resumable(name, tmp_path, 6, START[::-1])
+    # The path of a constrained run is another one, so the params need only be near.
+    chex.assert_trees_all_close(continued.params, resumed.params, six.params, atol=0.05)
+    chex.assert_trees_all_close(continued.average, resumed.average, six.average, atol=0.05)
+    chex.assert_trees_all_equal(counts(continued), counts(resumed), counts(six))
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_a_stored_checkpoint_opens_whole(stored, tmp_path, name):
+    three, opened = stored("results")[name][0], resumable(name, tmp_path, 3, START[::-1])
+    chex.assert_trees_all_close(without_normals(opened), without_normals(three), rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["solution", "fits"])

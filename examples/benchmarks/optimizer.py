@@ -12,10 +12,10 @@ from ssmd_jax.paper import UtilityProblem
 KEY = jax.random.key(0)
 
 
-def compare(name, ours, theirs):
+def compare(name, peer_name, ours, theirs):
     mine, peer = race(ours, theirs, rounds=9)
     times = map(show, (mine.first, mine.warm, peer.first, peer.warm))
-    row(name, *times, f"{mine.warm / peer.warm:.2f}×")
+    row(name, peer_name, *times, f"{peer.warm / mine.warm:.2f}×")
 
 
 def stepper(step, *state, steps=64):
@@ -48,8 +48,8 @@ def one_update(size):
 
     mine = stepper(our_step, jnp.zeros(size), ours.init(jnp.zeros(size)))
     peer = stepper(their_step, jnp.zeros(size), sgd.init(gradient), jnp.zeros(size), jnp.ones(()))
-    name = f"64 updates of {size:,} parameters in a box / `optax.sgd`, a clip and a mean"
-    compare(name, lambda: mine(gradient), lambda: peer(gradient))
+    name = f"64 updates of {size:,} parameters in a box"
+    compare(name, "`optax.sgd`, a clip and a mean", lambda: mine(gradient), lambda: peer(gradient))
 
 
 def adam_on_a_simplex(size, learning_rate):
@@ -78,8 +78,30 @@ def adam_on_a_simplex(size, learning_rate):
     )
     name = f"16 steps of `constrain(adam({learning_rate:g}))` on a simplex of {size:,}"
     data = target, noise
-    compare(f"{name} / Adam and a Euclidean projection", lambda: mine(data), lambda: peer(data))
+    compare(name, "Adam and a projection", lambda: mine(data), lambda: peer(data))
     assert simplex.contains(mine(data)[0])
+
+
+def adam_on_a_transformer(layers, width):
+    """Every column of every matrix is in a ball, and the biases and norms' scales are free."""
+    shapes = {"qkv": (width, 3 * width), "out": (width, width), "up": (width, 4 * width), "down": (4 * width, width)}
+    block = {name: {"kernel": np.zeros(shape), "bias": np.zeros(shape[1])} for name, shape in shapes.items()}
+    model = jax.tree.map(jnp.asarray, [block | {"norm": {"scale": np.zeros((2, width))}}] * layers)
+    limit = sj.sets.Product.matching(model, {"*/kernel": sj.sets.L2Ball(1.0, axis=0)})
+    adam, gradient = optax.adam(1e-3), optax.tree.random_like(KEY, model)
+
+    def steps(optimizer):
+        def step(carry, gradient):
+            updates, state = optimizer.update(gradient, carry[1], carry[0])
+            return optax.apply_updates(carry[0], updates), state
+
+        start = limit.project(optax.tree.random_like(jax.random.key(1), model))
+        run = stepper(step, start, optimizer.init(start), steps=16)
+        return lambda: run(gradient)
+
+    name = f"16 steps of `constrain(adam)` on a transformer of {optax.tree.size(model):,} weights"
+    plain = optax.chain(adam, sj.project(limit))
+    compare(name, "Adam and a projection", steps(sj.constrain(adam, limit)), steps(plain))
 
 
 def sweep(loss, start, constraint, seeds, steps):
@@ -89,12 +111,12 @@ def sweep(loss, start, constraint, seeds, steps):
     )
 
 
-def hand_fused(loss, start, seeds, steps):
+def by_hand(loss, start, box, seeds, steps):
     def run(key):
         def step(carry, k):
             x, average, total = carry
             gradient = jax.grad(loss)(x, jax.random.fold_in(key, k))
-            x = jnp.clip(x - 0.1 / jnp.sqrt(k + 1.0) * gradient, 0, 10)
+            x = jnp.clip(x - 0.1 / jnp.sqrt(k + 1.0) * gradient, box.lower, box.upper)
             weight = jnp.sqrt(k + 2.0) / 0.1
             return (x, average + weight / (total + weight) * (x - average), total + weight), None
 
@@ -111,19 +133,21 @@ def quadratic(x, key):
 
 def run(shrink):
     seeds, steps = max(2, 100 // shrink), 1000 // shrink
-    columns = "First call", "Warm", "Peer's first", "Peer's warm", "Our time / peer's"
-    table("The optimizer", "Work / peer", *columns)
+    columns = "First call", "Warm", "Peer's first", "Peer's warm", "Speed-up"
+    table("The optimizer", "Work", "Peer", *columns)
     one_update(10**7 // shrink**2)
     for learning_rate in (1e-3, 1e-6):  # Steps far longer than an entry, and about as long.
         adam_on_a_simplex(10**6 // shrink**2, learning_rate)
-    problem, box = UtilityProblem(3), sj.sets.Box(0.0, 10.0)
-    loss, start = problem.loss, jnp.asarray(problem.start, jnp.float32)
-    clipped, fused = sweep(loss, start, box, seeds, steps), hand_fused(loss, start, seeds, steps)
-    compare(f"{seeds} seeds × {steps} steps in a box / a hand-fused loop", clipped, fused)
-    np.testing.assert_allclose(np.mean(clipped()), np.mean(fused()), rtol=1e-2)
-    cheap = sweep(quadratic, start, box, seeds, steps), hand_fused(quadratic, start, seeds, steps)
-    compare("The same with a loss that draws one number, not 100", *cheap)
-    projected = sweep(loss, start, problem.constraint, seeds, steps)
-    compare("The paper's loss on the paper's set / in the box", projected, clipped)
-    many = sweep(loss, start, problem.constraint, 10 * seeds, steps)
-    compare(f"{10 * seeds} seeds on the paper's set / {seeds} seeds", many, projected)
+    adam_on_a_transformer(*((4, 256) if shrink == 1 else (1, 2)))
+    problem, box, size = UtilityProblem(3), sj.sets.Box(0.0, 10.0), f"{seeds} seeds × {steps} steps"
+    start = jnp.asarray(problem.start, jnp.float32)
+    for name, loss, where in (
+        ("the paper's loss in [0, 10]", problem.loss, box),
+        ("a cheap loss in [0, 10]", quadratic, box),
+        ("a cheap loss in [−1, 1]", quadratic, sj.sets.Box(-1.0, 1.0)),
+    ):
+        ours, theirs = (make(loss, where.project(start), where, seeds, steps) for make in (sweep, by_hand))
+        compare(f"{size} of {name}", "One `scan` written by hand", ours, theirs)
+        np.testing.assert_allclose(np.mean(ours()), np.mean(theirs()), rtol=1e-2)
+    clipped, projected = (sweep(problem.loss, start, s, seeds, steps) for s in (box, problem.constraint))
+    compare(f"{size} of the paper's loss on its capped simplex", "Our sweep in [0, 10]", projected, clipped)

@@ -243,6 +243,13 @@ def structure(tree: PyTree) -> Any:
     return jax.tree.structure(tree)
 
 
+def children(node: PyTree) -> tuple[dict[str, PyTree], Any]:
+    """The children of a container by their keys, attributes or positions, and its own structure."""
+    found, container = jax.tree.flatten_with_path(node, is_leaf=lambda other: other is not node)
+    names = (jax.tree_util.keystr(path, simple=True) for path, _ in found if path)
+    return dict(zip(names, (child for _, child in found), strict=False)), container
+
+
 def find_nodes(tree: PyTree, kind: type[Node]) -> list[Node]:
     """The outermost subtrees that are instances of `kind`."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))

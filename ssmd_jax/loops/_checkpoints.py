@@ -1,14 +1,17 @@
 """A run that survives being killed."""
 
+import json
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssmd_jax._core import checks, floats
+from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.compiling import compiled
 from ssmd_jax._core.extras import import_extra
 from ssmd_jax._core.value import PyTree
@@ -18,6 +21,16 @@ from ssmd_jax.loops._minimize import make_plan, start_state, with_whole_models
 from ssmd_jax.loops._scan import Inputs, Optimizer, Result, run
 
 FORMAT_VERSION = 1
+# What `upgrade_state` drops from a state of release 0.2.0, and what it adds.
+_DROPPED, _ADDED = re.compile(r"\.momentum_weights\b"), re.compile(r"\.(normal_state|missed)\b")
+
+
+def _by_description(tree: PyTree) -> dict[str, jax.Array]:
+    """Each leaf under its path, dtype and shape."""
+    return {
+        f"{jax.tree_util.keystr(path)} {leaf.dtype}{list(leaf.shape)}": leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
 
 
 def _header(tree: PyTree, key: jax.Array) -> dict[str, object]:
@@ -25,10 +38,7 @@ def _header(tree: PyTree, key: jax.Array) -> dict[str, object]:
     return {
         "format_version": FORMAT_VERSION,
         "key": np.asarray(jax.random.key_data(key)).tolist(),
-        "leaves": [
-            f"{jax.tree_util.keystr(path)} {leaf.dtype}{list(leaf.shape)}"
-            for path, leaf in jax.tree.leaves_with_path(tree)
-        ],
+        "leaves": list(_by_description(tree)),
     }
 
 
@@ -74,18 +84,31 @@ def _restored(stored: list[jax.Array | np.ndarray], like: PyTree) -> PyTree:
     return jax.tree.map(restored, like)
 
 
-def _check_header(saved: dict[str, object], header: dict[str, object], directory: Path) -> None:
+def _as_saved(saved: list[str], carry: PyTree, layout: PyTree) -> tuple[list[Any], list[Any]]:
+    """For each leaf that a header describes, one like it and its sharding."""
+    leaves = _by_description(carry)
+    shardings = dict(zip(leaves, jax.tree.leaves(layout), strict=True))
+    for description in set(saved) - leaves.keys():
+        dtype, bracket, shape = description.rpartition(" float")[2].partition("[")
+        leaves[description] = np.empty(json.loads(bracket + shape), f"float{dtype}")
+    here = jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
+    return [leaves[name] for name in saved], [shardings.get(name, here) for name in saved]
+
+
+def _check_header(saved: dict[str, Any], header: dict[str, Any], directory: Path) -> None:
     if saved.get("format_version") != FORMAT_VERSION:
         raise ValueError(
             f"The checkpoint in {directory} has format version {saved.get('format_version')}, and "
             f"this release reads version {FORMAT_VERSION}. Upgrade ssmd_jax."
         )
-    for field, cause in (("key", "another key"), ("leaves", "other params or another optimizer")):
-        if saved[field] != header[field]:
-            raise ValueError(
-                f"The checkpoint in {directory} is of a run with {cause}. Restart with the same "
-                "arguments, or choose a new directory."
-            )
+    kept = [name for name in saved["leaves"] if not _DROPPED.search(name)]
+    needed = [name for name in header["leaves"] if name in kept or not _ADDED.search(name)]
+    if saved["key"] != header["key"] or kept != needed:
+        cause = "other params or another optimizer" if kept != needed else "another key"
+        raise ValueError(
+            f"The checkpoint in {directory} is of a run with {cause}. Restart with the same "
+            "arguments, or choose a new directory."
+        )
 
 
 def minimize_resumable(
@@ -148,11 +171,15 @@ def minimize_resumable(
             )
         if done:
             wanted = orbax.args.Composite(header=orbax.args.JsonRestore())
-            _check_header(manager.restore(done, args=wanted).header, header, folder)
+            saved = manager.restore(done, args=wanted).header
+            _check_header(saved, header, folder)
+            like, shardings = _as_saved(saved["leaves"], carry, layout)
             wanted = orbax.args.Composite(
-                leaves=orbax.args.StandardRestore(_targets(carry, layout))
+                leaves=orbax.args.StandardRestore(_targets(like, shardings))
             )
-            carry = _restored(manager.restore(done, args=wanted).leaves, carry)
+            found = _restored(manager.restore(done, args=wanted).leaves, like)
+            leaves = _by_description(carry) | dict(zip(saved["leaves"], found, strict=True))
+            carry = vector.structure(carry).unflatten(leaves[n] for n in _by_description(carry))
         _folder.prepare(folder, done, num_steps, save_every)
         while True:
             steps = min(save_every - done % save_every, num_steps - done)

@@ -14,6 +14,7 @@ from ssmd_jax.loops._devices import SweepPlan, run_seeds
 from ssmd_jax.loops._fixed_leaves import Fixed, split_model
 from ssmd_jax.loops._lookahead import completed_state
 from ssmd_jax.loops._scan import Inputs, LoopState, Optimizer, Plan, Result, run
+from ssmd_jax.transforms import is_outdated, upgrade_state
 
 
 def make_plan(
@@ -36,15 +37,21 @@ def make_plan(
 
 def start_state(optimizer: Optimizer, params: PyTree, state: LoopState | None) -> LoopState:
     checks.floating_params(params)
+
+    def init(params: PyTree) -> PyTree:
+        return completed_state(optimizer.init(floats.cast_like(params, params)), params)
+
     if state is None:
-        inner = optimizer.init(floats.cast_like(params, params))
-        return LoopState(jnp.zeros((), jnp.int32), completed_state(inner, params))
+        return LoopState(jnp.zeros((), jnp.int32), init(params))
     if not isinstance(state, LoopState):
         raise TypeError(
             f"state must be the .state of an earlier Result, got {type(state).__name__}. For an "
             "optimizer's own state, pass LoopState(step, that_state)."
         )
-    return state._replace(step=jnp.asarray(state.step, jnp.int32))
+    step, inner = jnp.asarray(state.step, jnp.int32), state.optimizer
+    if is_outdated(inner):
+        inner = upgrade_state(inner, jax.vmap(init)(params) if step.ndim else init(params))
+    return LoopState(step, inner)
 
 
 def with_whole_models(result: Result, fixed: Fixed) -> Result:

@@ -1,5 +1,6 @@
 """The loop itself: one run of an optimizer as a scan."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -83,6 +84,25 @@ def _report(bar: ProgressBar, done: jax.Array, num_steps: int, enabled: bool | j
     jax.lax.cond(due & enabled, lambda: jax.debug.callback(show, done), lambda: None)
 
 
+def _offers(
+    objective: Callable[[PyTree], jax.Array], value: jax.Array, grads: PyTree
+) -> list[dict[str, PyTree]]:
+    """The extra arguments that optimizers ask for. Some refuse all but their own."""
+    usual = {"value": value, "grad": grads, "value_fn": objective}
+    sharpness_aware = {"grad_fn": lambda params, _: jax.grad(objective)(params)}
+    return [usual, usual | {"obj_fn": objective}, sharpness_aware]
+
+
+def _first_that_fits(update: Callable[..., PyTree], offers: list[dict[str, PyTree]]) -> PyTree:
+    refusals = []
+    for extras in offers:
+        try:
+            return update(extras)
+        except (TypeError, ValueError) as refusal:
+            refusals.append(refusal)
+    raise refusals[0]
+
+
 def run(
     functions: Functions,
     plan: Plan,
@@ -106,8 +126,10 @@ def run(
 
         value, grads = jax.value_and_grad(objective)(params)
         grads = fast_params(grads, state.optimizer)
-        extras = {"value": value, "grad": grads, "value_fn": objective} if plan.extra_args else {}
-        params, inner = advance(update, grads, state.optimizer, params, extras)
+        extras = _offers(objective, value, grads) if plan.extra_args else [{}]
+        params, inner = _first_that_fits(
+            functools.partial(advance, update, grads, state.optimizer, params), extras
+        )
         if bar is not None:
             _report(bar, done + 1, plan.num_steps, reports)
         return params, LoopState(state.step + 1, inner), done + 1

@@ -9,13 +9,7 @@ import jax
 from ssmd_jax._core import models
 from ssmd_jax._core.models import Role
 from ssmd_jax._core.value import PyTree
-
-
-def children(node: PyTree) -> tuple[dict[str, PyTree], Any]:
-    """The children of a container by their keys, attributes or positions, and its own structure."""
-    found, container = jax.tree.flatten_with_path(node, is_leaf=lambda other: other is not node)
-    names = (jax.tree_util.keystr(path, simple=True) for path, _ in found if path)
-    return dict(zip(names, (child for _, child in found), strict=False)), container
+from ssmd_jax._core.vector import children
 
 
 def _may_have_params(roles: PyTree) -> bool:

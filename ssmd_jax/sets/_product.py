@@ -11,9 +11,10 @@ import numpy as np
 from ssmd_jax._core import floats, models, vector
 from ssmd_jax._core.models import Role
 from ssmd_jax._core.value import Number, PyTree
+from ssmd_jax._core.vector import children
 from ssmd_jax.sets._base import ConvexSet, Set, check_constraint, is_member, name_of, polytope_of
 from ssmd_jax.sets._iteration import Convergence, exact_convergence, project_and_report
-from ssmd_jax.sets._paths import by_patterns, children
+from ssmd_jax.sets._paths import by_patterns
 from ssmd_jax.sets._polytope import Polytope, side_by_side
 
 

@@ -20,6 +20,7 @@ from ssmd_jax.transforms._steps import (
     proximal_step,
 )
 from ssmd_jax.transforms._stepsize import StepsizeState, scale_by_stepsize
+from ssmd_jax.transforms._upgrade import is_outdated, upgrade_state
 
 __all__ = [
     "AcSaState",
@@ -40,4 +41,5 @@ __all__ = [
     "proximal_step",
     "scale_by_stepsize",
     "ssmd",
+    "upgrade_state",
 ]

@@ -21,6 +21,7 @@ from ssmd_jax.averaging import InverseStepsize
 from ssmd_jax.transforms._geometry import Geometry
 from ssmd_jax.transforms._link import link
 from ssmd_jax.transforms._rounding import rounded
+from ssmd_jax.transforms._stepsize import LatestStepsize
 from ssmd_jax.transforms._structure import shaped_like
 
 _FOLD_EVERY = 64
@@ -115,12 +116,12 @@ def average_of(state: AverageState) -> PyTree:
     return floats.add_scaled(state.anchor, 1, state.offset)
 
 
-def add_iterate(
+def _add_iterate(
     averaging: averaging_rules.Rule,
     state: AverageState,
     params: PyTree,
     updates: PyTree,
-    stepsize_rose: jax.Array | bool = False,
+    stepsize_rose: jax.Array | bool,
 ) -> AverageState:
     """Add params + updates to the average, with the weight that the rule gives it."""
     count = optax.safe_increment(state.steps)
@@ -151,11 +152,17 @@ def average_iterates(
         return start_average(geometry.feasible(params), averaging.weight(jnp.zeros((), jnp.int32)))
 
     def update(
-        updates: PyTree, state: AverageState, params: PyTree, **extra_args: object
+        updates: PyTree,
+        state: AverageState,
+        params: PyTree,
+        *,
+        latest_stepsize: LatestStepsize | None = None,
+        **extra_args: object,
     ) -> tuple[PyTree, AverageState]:
         moves = jax.tree.map(lambda u, x: jnp.asarray(u, floats.work_dtype(x)), updates, params)
         moves = _rounded_like(moves, params)
-        return floats.cast_like(moves, params), add_iterate(averaging, state, params, moves)
+        rose = latest_stepsize is not None and latest_stepsize.rose
+        return floats.cast_like(moves, params), _add_iterate(averaging, state, params, moves, rose)
 
     return link("average_iterates", init, update)
 

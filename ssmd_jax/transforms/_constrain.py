@@ -1,54 +1,90 @@
 """Any optax optimizer, kept inside a set."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import optax
 
 from ssmd_jax import sets
+from ssmd_jax._core import floats
 from ssmd_jax._core.value import PyTree
+from ssmd_jax.transforms import _black_box
+from ssmd_jax.transforms._black_box import MetricFunction
 from ssmd_jax.transforms._geometry import Geometry
 from ssmd_jax.transforms._link import link
-from ssmd_jax.transforms._metric import Metered, MetricFunction, metric_of
+from ssmd_jax.transforms._normal_map import NormalMap, NormalState
 
 
-class ConstrainState(NamedTuple):
+def _renamed(fields: dict[str, PyTree]) -> dict[str, PyTree]:
+    return {("normal_state" if k == "momentum_weights" else k): v for k, v in fields.items()}
+
+
+class WithFormerName:
+    """Lets `momentum_weights` stand for the field `normal_state` of a named tuple."""
+
+    __slots__ = ()
+
+    def __new__(cls, *args: PyTree, **fields: PyTree) -> Self:
+        return super().__new__(cls, *args, **_renamed(fields))
+
+    def _replace(self, **fields: PyTree) -> Self:
+        return super()._replace(**_renamed(fields))  # type: ignore[misc]
+
+    @property
+    def momentum_weights(self) -> PyTree:
+        """Another name for `normal_state`."""
+        return self.normal_state  # type: ignore[attr-defined]
+
+
+class _Fields(NamedTuple):
+    inner_state: PyTree
+    normal_state: NormalState
+    missed: jax.Array | None
+
+
+class ConstrainState(WithFormerName, _Fields):  # type: ignore[misc]
     """The state of `constrain`.
 
     Attributes:
         inner_state: The optimizer's own state.
-        momentum_weights: The total weight of the gradients in each of its momenta, by position
-            among the leaves of `inner_state`. None where the metric is given or is not needed.
-            Each is one number, unless entries are scaled apart before the momentum, as in RMSProp.
-            `optax.tree_map_params` does not count those arrays as params.
-        missed: The steps on which a set that iterates missed its tolerance, else None.
+        normal_state: The normal of the set at the params, and the sums that give its scale.
+        missed: The steps on which a set that iterates missed its tolerance, or on which a frozen
+            leaf could not be kept in place. None if neither can happen.
     """
 
-    inner_state: PyTree
-    momentum_weights: PyTree
-    missed: jax.Array | None
+    __slots__ = ()
 
 
-def is_box(constraint: sets.ConvexSet | None) -> bool:
-    """Whether the set bounds each entry by itself, so that no diagonal metric matters."""
-    sections = map(sets.section_of, sets.parts_of(constraint))
-    return all(section is not None and section.total is None for section in sections)
+def constrained(
+    optimizer: optax.GradientTransformationExtraArgs, normal_map: NormalMap
+) -> optax.GradientTransformationExtraArgs:
+    """The optimizer inside the step. It runs in at least float32: half precision loses Adam's ε."""
 
+    def init(params: PyTree) -> ConstrainState:
+        normals, inner = normal_map.init(params), optimizer.init(floats.widen(params))
+        if normal_map.covered(params):
+            _black_box.check_state(inner)
+        return ConstrainState(inner, normals, normal_map.no_misses(params))
 
-def check_none_frozen(constraint: sets.ConvexSet | None, params: PyTree, moved: PyTree) -> None:
-    """A projection would move a frozen leaf that shares a set with others."""
+    def update(
+        grads: PyTree, state: ConstrainState, params: PyTree, **extra_args: Any
+    ) -> tuple[PyTree, ConstrainState]:
+        inner, normals, missed = state
+        if not isinstance(normals, NormalState):  # The state is from release 0.2.0.
+            normals = normal_map.init(params)
 
-    def check(part: sets.ConvexSet | None, piece: PyTree, moved: PyTree) -> PyTree:
-        shared = not is_box(part) and getattr(part, "axis", None) is None
-        if shared and len(set(jax.tree.leaves(moved))) > 1:
-            raise ValueError(
-                f"The optimizer freezes some of the leaves that {sets.name_of(part)} covers. "
-                "Keep them out of the set: give them None in a sets.Product, or put "
-                "optax.partition outside."
-            )
-        return piece
+        def pull(grads: PyTree) -> PyTree:
+            return normal_map.pull(grads, normals, params)
 
-    sets.map_parts(check, constraint, params, moved=moved)
+        if normal_map.covered(params):
+            _black_box.check_gradients(grads, params)
+            extra_args = _black_box.with_pull(extra_args, pull)
+        pulls = pull(grads)
+        moves, inner = optimizer.update(pulls, inner, floats.widen(params), **extra_args)
+        updates, after, missed = normal_map.step(moves, pulls, normals, params, missed)
+        return updates, ConstrainState(inner, after, missed)
+
+    return link("constrain", init, update)
 
 
 def constrain(
@@ -57,30 +93,25 @@ def constrain(
     *,
     metric: MetricFunction | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Keep an optimizer's params in a set, by projecting in the optimizer's own metric.
+    """Keep any optimizer's params in a set, so that it ends at the constrained minimum.
 
-    Adam's update is u = −α·m/H with H = √v + ε. A Euclidean projection of x + u comes to rest at
-    the wrong point on every set but a box. This step comes to rest at the constrained minimum::
+    A plain projection after Adam or Muon comes to rest at the wrong point. Here the optimizer gets
+    the gradient g plus a normal n of the set. That sum vanishes at the solution, as the gradient
+    alone would with no set. With the Euclidean projection P::
 
-        x⁺ = argmin_{z ∈ X} Σ H·(z − x − u)²
+        u  = optimizer(g + n)
+        z  = x + γ·n + u
+        x⁺ = P(z)
+        n⁺ = (z − x⁺)/γ
 
-    It is exact on boxes, simplices, sections, halfspaces, hyperplanes, L1 and L2 balls and affine
-    sets. On any other set, one number h stands for H and the move is H·u/h: the resting points are
-    the same, but the entries lose their separate stepsizes. A `sets.Product` goes part by part.
-
-    Weight decay acts in the same metric. Weights that follow the current gradient closely, as with
-    a short memory or a clip that is always active, bias the result if the noise is large. The
-    optimizer runs in at least float32, whatever the params' dtype.
+    This is Robinson's normal map, which Qiu, Jiang and Milzarek (2023) analyse for SGD. The scale γ
+    follows the optimizer's own stepsize. The optimizer runs in at least float32.
 
     Args:
-        optimizer: SGD with any momentum, or one of the Adam, RMSProp and Adagrad families, with
-            any schedule, weight decay, clipping by a norm and optax wrapper. On a box, any at all.
+        optimizer: Any optax optimizer. One that this step cannot make right, such as L-BFGS, gives
+            a warning with the remedy.
         constraint: The set X, from `sets`.
-        metric: For another optimizer: a function from its state after the update to H, which is a
-            number, an array or a pytree like the params. A common factor does not matter.
-
-    Raises:
-        ValueError: From `init`, if the metric is needed and unknown.
+        metric: Not needed, and ignored.
 
     >>> import jax, jax.numpy as jnp, optax, ssmd_jax as sj
     >>> optimizer = sj.constrain(optax.adam(0.01), sj.sets.Simplex())
@@ -90,32 +121,7 @@ def constrain(
     >>> print(sj.minimize(loss, start, optimizer, key=key, num_steps=500).params.round(3))
     [1. 0. 0.]
     """
-    metered = Metered.checked("optimizer", optimizer, metric)
+    inner = _black_box.checked_optimizer("optimizer", optimizer)
+    _black_box.check_metric(metric)
     sets.check_constraint(constraint)
-    geometry = Geometry.checked(None, constraint)
-    coupled = not is_box(constraint)
-
-    def init(params: PyTree) -> ConstrainState:
-        geometry.feasible(params)
-        inner, momenta = metered.init(params), None
-        if coupled:
-            momenta, moved = metered.survey(params, inner)
-            check_none_frozen(constraint, params, moved)
-        return ConstrainState(inner, momenta, geometry.no_misses())
-
-    def update(
-        grads: PyTree, state: ConstrainState, params: PyTree, **extra_args: object
-    ) -> tuple[PyTree, ConstrainState]:
-        moves, inner, momenta, weights = metered.update(
-            grads,
-            state.inner_state,
-            params,
-            state.momentum_weights,
-            extra_args,
-            with_weights=coupled,
-        )
-        metric = None if weights is None else metric_of(weights)
-        point, missed = geometry.step_in_metric(params, moves, metric, state.missed)
-        return geometry.move_to(point, params), ConstrainState(inner, momenta, missed)
-
-    return link("constrain", init, update)
+    return constrained(inner, NormalMap(Geometry.checked(None, constraint)))

@@ -1,4 +1,4 @@
-"""The preconditioner of `ssmd`."""
+"""`ssmd` with a preconditioner."""
 
 from typing import Any, NamedTuple
 
@@ -6,88 +6,103 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from ssmd_jax import mirrors
-from ssmd_jax._core import floats, vector
-from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax._core.vector import Vector
-from ssmd_jax.transforms._constrain import check_none_frozen, is_box
+from ssmd_jax import averaging, mirrors, sets, stepsizes
+from ssmd_jax._core import control, floats, vector
+from ssmd_jax._core.value import PyTree
+from ssmd_jax.penalties import Penalty
+from ssmd_jax.transforms._average import average_iterates
+from ssmd_jax.transforms._black_box import checked_optimizer
+from ssmd_jax.transforms._constrain import ConstrainState, WithFormerName, constrained
 from ssmd_jax.transforms._geometry import Geometry
-from ssmd_jax.transforms._metric import Metered, MetricFunction, UnknownMetric, metric_of
+from ssmd_jax.transforms._normal_map import NormalMap, NormalState
+from ssmd_jax.transforms._steps import MirrorState, ProximalState
+from ssmd_jax.transforms._stepsize import chain_with_stepsize, scale_for_a_step
 
 
-class PreconditionerState(NamedTuple):
+class _Fields(NamedTuple):
+    inner_state: PyTree
+    normal_state: NormalState
+
+
+class PreconditionerState(WithFormerName, _Fields):  # type: ignore[misc]
     """The state of the `preconditioner` of `ssmd`.
 
     Attributes:
         inner_state: The preconditioner's own state.
-        momentum_weights: As in `ConstrainState`.
+        normal_state: As in `ConstrainState`.
     """
 
-    inner_state: PyTree
-    momentum_weights: PyTree
+    __slots__ = ()
 
 
-class Preconditioner(NamedTuple):
-    """A transformation of the gradient, and what its metric is needed for."""
+def _uphill(inner: optax.GradientTransformationExtraArgs) -> optax.GradientTransformationExtraArgs:
+    """Turn the direction round if it points downhill already, as that of `optax.adam(1.0)` does.
 
-    metered: Metered
-    geometry: Geometry
-    penalized: bool
+    The first direction that changes with the sign of the gradient settles which it is. The state
+    is that of `inner`, and the factor: 1, −1, or 0 until it is known.
+    """
 
-    @classmethod
-    def checked(
-        cls,
-        preconditioner: optax.GradientTransformation | None,
-        metric: MetricFunction | None,
-        geometry: Geometry,
-        penalized: bool,
-    ) -> "Preconditioner | None":
-        if preconditioner is None:
-            if metric is not None:
-                raise ValueError(
-                    "metric describes a preconditioner, and there is none. For a fixed metric, "
-                    "pass mirror=mirrors.Quadratic(metric)."
-                )
-            return None
-        if not isinstance(geometry.mirror, mirrors.Euclidean):
-            raise ValueError(
-                "A preconditioner's metric takes the place of the mirror, so it cannot go with "
-                f"{type(geometry.mirror).__name__}. Pass only one of the two."
-            )
-        return cls(Metered.checked("preconditioner", preconditioner, metric), geometry, penalized)
+    def update(grads: PyTree, state: PyTree, params: PyTree, **extra_args: Any) -> PyTree:
+        before, sign = state
+        direction, after = inner.update(grads, before, params, **extra_args)
 
-    def _needs_metric(self) -> bool:
-        return self.penalized or not is_box(self.geometry.constraint)
+        def measured() -> jax.Array:
+            opposite = inner.update(floats.scale(-1, grads), before, params, **extra_args)[0]
+            change = floats.add_scaled(direction, -1, opposite)
+            found = jnp.sign(vector.dot(change, jax.tree.map(jnp.sign, grads)))
+            return jnp.where(sign == 0, found.astype(sign.dtype), sign)
 
-    def init(self, params: PyTree) -> PreconditionerState:
-        inner = self.metered.init(params)
-        try:
-            momenta, moved = self.metered.survey(params, inner)
-        except UnknownMetric:
-            if self._needs_metric():
-                raise
-            return PreconditionerState(inner, None)
-        check_none_frozen(self.geometry.constraint, params, moved)
-        if self.penalized and not all(jax.tree.leaves(moved)):
-            raise ValueError(
-                "The preconditioner freezes some leaves, which the penalty would still move. Put "
-                "optax.partition around ssmd instead."
-            )
-        return PreconditionerState(inner, momenta)
+        same = control.vary(sign, control.varying_axes(direction))
+        sign = jax.lax.cond(control.in_any_problem(sign == 0), measured, lambda: same)
+        return floats.scale(jnp.where(sign == 0, 1, sign), direction), (after, sign)
 
-    def update(
-        self, grads: PyTree, state: PreconditionerState, params: PyTree, extra_args: dict[str, Any]
-    ) -> tuple[PyTree, PyTree, Number, PreconditionerState]:
-        """The uphill direction, its metric, 0 if this step is skipped or else 1, and the state."""
-        known = self._needs_metric() or state.momentum_weights is not None
-        direction, inner, momenta, weights = self.metered.update(
-            grads, state.inner_state, params, state.momentum_weights, extra_args, with_weights=known
+    def init(params: PyTree) -> PyTree:
+        return inner.init(params), jnp.zeros((), jnp.float32)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _flat(state: PyTree, penalized: bool) -> tuple[PyTree, ...]:
+    """The chain's state as that of `ssmd`, after a `PreconditionerState`."""
+    (((inner, sign), stepsize), normals, missed), average = state
+    step = ProximalState(stepsize.count + 0) if penalized else MirrorState(missed, None, None)
+    return PreconditionerState(inner, normals._replace(sign=sign)), stepsize, step, average
+
+
+def _nested(state: tuple[PyTree, ...]) -> PyTree:
+    (inner, normals), stepsize, step, average = state
+    sign = getattr(normals, "sign", jnp.zeros((), jnp.float32))
+    return ConstrainState(
+        ((inner, sign), stepsize), normals, getattr(step, "missed", None)
+    ), average
+
+
+def preconditioned(
+    preconditioner: optax.GradientTransformation,
+    rule: stepsizes.Rule | stepsizes.AdaptiveRule,
+    mirror: mirrors.Mirror | None,
+    constraint: sets.ConvexSet | None,
+    penalty: Penalty | None,
+    weights: averaging.Rule,
+) -> optax.GradientTransformationExtraArgs:
+    """The preconditioner and the stepsize inside the step of `constrain`, and then the average."""
+    geometry = Geometry.checked(mirror, constraint, penalty)
+    if not isinstance(geometry.mirror, mirrors.Euclidean):
+        raise ValueError(
+            "A preconditioner takes the place of the mirror, so it cannot go with "
+            f"{type(geometry.mirror).__name__}. Pass only one of the two."
         )
-        state = PreconditionerState(inner, momenta)
-        if weights is None:
-            return direction, None, 1, state
-        # A whole optimizer, such as optax.adam(1.0), has turned the gradient downhill already.
-        up, down = vector.largest(Vector.max, weights), vector.largest(lambda w: -w.min(), weights)
-        direction = floats.scale(jnp.where(down > up, -1, 1), direction)
-        active = up + down > 0
-        return direction, metric_of(weights), floats.real(active), state
+    direction = _uphill(checked_optimizer("preconditioner", preconditioner))
+    chain = chain_with_stepsize(
+        constrained(optax.chain(direction, scale_for_a_step(rule)), NormalMap(geometry, penalty)),
+        average_iterates(weights, constraint=constraint),
+    )
+
+    def init(params: PyTree) -> tuple[PyTree, ...]:
+        return _flat(chain.init(params), penalty is not None)
+
+    def update(grads: PyTree, state: PyTree, params: PyTree = None, **extra_args: Any) -> PyTree:
+        updates, after = chain.update(grads, _nested(state), params, **extra_args)
+        return updates, _flat(after, penalty is not None)
+
+    return optax.GradientTransformationExtraArgs(init, update)

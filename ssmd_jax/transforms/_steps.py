@@ -12,6 +12,7 @@ from ssmd_jax._core.value import PyTree
 from ssmd_jax.penalties import Penalty
 from ssmd_jax.transforms._geometry import Geometry
 from ssmd_jax.transforms._link import link
+from ssmd_jax.transforms._stepsize import LatestStepsize
 
 
 class MirrorState(NamedTuple):
@@ -78,8 +79,9 @@ def project(constraint: sets.ConvexSet) -> optax.GradientTransformationExtraArgs
 
     It is right on every set behind an optimizer that scales all entries alike: `scale_by_stepsize`,
     or SGD with or without momentum. Behind one that scales each entry by itself, such as Adam,
-    RMSProp or Adagrad, it is right only on `Box`, `NonNegative` and `LinfBall`. On other sets the
-    run then stays feasible but ends at the wrong point, with no warning: use `constrain`.
+    RMSProp or Adagrad, it is right only on `Box`, `NonNegative` and `LinfBall`. Behind one that
+    mixes entries or keeps a copy of the params, such as Muon or schedule-free Adam, it is right on
+    no set. A run then stays feasible but ends at the wrong point, with no warning: use `constrain`.
 
     Two in a row do not project onto both sets; use `sets.Intersection` for that.
 
@@ -104,6 +106,25 @@ class ProximalState(NamedTuple):
     steps: jax.Array
 
 
+def penalty_step(
+    mirror: mirrors.Mirror | None, constraint: sets.ConvexSet | None, penalty: Penalty
+) -> optax.GradientTransformationExtraArgs:
+    """`proximal_step` in a mirror, with the stepsize that `chain_with_stepsize` hands it."""
+    geometry = Geometry.checked(mirror, constraint, penalty)
+
+    def init(params: PyTree) -> ProximalState:
+        geometry.feasible(params)
+        return ProximalState(jnp.zeros((), jnp.int32))
+
+    def update(
+        updates: PyTree, state: ProximalState, params: PyTree, *, latest_stepsize: LatestStepsize
+    ) -> tuple[PyTree, ProximalState]:
+        point = geometry.proximal_step(penalty, latest_stepsize.size, params, updates)
+        return geometry.move_to(point, params), ProximalState(optax.safe_increment(state.steps))
+
+    return link("proximal_step", init, update)
+
+
 def proximal_step(
     penalty: Penalty, stepsize: stepsizes.Stepsize, constraint: sets.ConvexSet | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -118,23 +139,17 @@ def proximal_step(
         stepsize: The rule, number or schedule that scaled the update.
         constraint: A set from `sets`, or None.
     """
-    geometry = Geometry.checked(None, constraint)
-    geometry.check_penalty(penalty)
-    rule = stepsizes.as_rule(stepsize)
+    step, rule = penalty_step(None, constraint, penalty), stepsizes.as_rule(stepsize)
     if not isinstance(rule, stepsizes.Rule):
         raise ValueError(
             "proximal_step needs stepsizes that are known in advance, and this rule adapts to the "
             "gradients. Use ssmd(rule, penalty=penalty), or add penalty.value(params) to the loss."
         )
 
-    def init(params: PyTree) -> ProximalState:
-        geometry.feasible(params)
-        return ProximalState(jnp.zeros((), jnp.int32))
-
     def update(
-        updates: PyTree, state: ProximalState, params: PyTree, **extra_args: object
+        updates: PyTree, state: ProximalState, params: PyTree = None, **extra_args: object
     ) -> tuple[PyTree, ProximalState]:
-        point = geometry.proximal_step(penalty, rule.at(state.steps), params, updates)
-        return geometry.move_to(point, params), ProximalState(optax.safe_increment(state.steps))
+        latest = LatestStepsize(rule.at(state.steps), rose=False)
+        return step.update(updates, state, params, latest_stepsize=latest)
 
-    return link("proximal_step", init, update)
+    return optax.GradientTransformationExtraArgs(step.init, update)

@@ -9,6 +9,7 @@ import optax
 from ssmd_jax import stepsizes
 from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import PyTree
+from ssmd_jax.penalties import Penalty, subgradient
 from ssmd_jax.transforms._link import link
 
 
@@ -26,7 +27,14 @@ class StepsizeState(NamedTuple):
     memory: PyTree
 
 
-def next_stepsize(
+class LatestStepsize(NamedTuple):
+    """What `chain_with_stepsize` tells each link, as its extra argument `latest_stepsize`."""
+
+    size: jax.Array
+    rose: jax.Array | bool  # A stepsize that is set from outside shows its rise in no other way.
+
+
+def _next_stepsize(
     rule: stepsizes.Rule | stepsizes.AdaptiveRule,
     state: StepsizeState,
     grads: PyTree,
@@ -68,8 +76,48 @@ def scale_by_stepsize(stepsize: stepsizes.Stepsize) -> optax.GradientTransformat
     def update(
         grads: PyTree, state: StepsizeState, params: PyTree, **extra_args: object
     ) -> tuple[PyTree, StepsizeState]:
-        state = next_stepsize(rule, state, grads, params)
+        state = _next_stepsize(rule, state, grads, params)
         moves = floats.scale(-state.stepsize, grads)
         return _fitted(moves, grads if params is None else params), state
 
     return link("scale_by_stepsize", init, update, needs_params=False)
+
+
+def scale_for_a_step(
+    rule: stepsizes.Rule | stepsizes.AdaptiveRule, penalty: Penalty | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """`scale_by_stepsize` for a step that follows at once, so the move stays in working precision.
+
+    Until the loss has had a gradient, an adaptive rule measures that of the `penalty`. From a
+    minimiser of the loss alone, its stepsize would otherwise stay zero.
+    """
+
+    def update(
+        grads: PyTree, state: StepsizeState, params: PyTree, **extra_args: object
+    ) -> tuple[PyTree, StepsizeState]:
+        measured = grads = floats.cast_like(grads, floats.widen(params))
+        if penalty is not None and isinstance(rule, stepsizes.AdaptiveRule):
+            idle = (state.stepsize == 0) & (vector.largest(lambda v: abs(v).max(), grads) == 0)
+            measured = optax.tree.where(idle, subgradient(penalty, params), grads)
+        state = _next_stepsize(rule, state, measured, params)
+        return floats.scale(-state.stepsize, grads), state
+
+    return link("ssmd", scale_by_stepsize(rule).init, update)
+
+
+def chain_with_stepsize(
+    *links: optax.GradientTransformationExtraArgs,
+) -> optax.GradientTransformationExtraArgs:
+    """`optax.chain`, in which the later links learn the stepsize that the first one took."""
+    first, rest = links[0], optax.chain(*links[1:])
+
+    def update(
+        grads: PyTree, state: tuple[PyTree, ...], params: PyTree = None, **extra_args: object
+    ) -> tuple[PyTree, tuple[PyTree, ...]]:
+        moves, head = first.update(grads, state[0], params, **extra_args)
+        before, after = (vector.find_nodes(s, StepsizeState)[-1].stepsize for s in (state[0], head))
+        latest = LatestStepsize(after, stepsizes.rises(before, after))
+        moves, tail = rest.update(moves, tuple(state[1:]), params, latest_stepsize=latest)
+        return moves, (head, *tail)
+
+    return optax.GradientTransformationExtraArgs(optax.chain(*links).init, update)

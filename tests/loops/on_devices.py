@@ -10,6 +10,7 @@ import tempfile
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import ssmd_jax as sj
@@ -113,6 +114,8 @@ def main():
         "section": one_step(sj.dual_averaging(constraint=section), line),
         "l1": one_step(sj.ssmd(sj.stepsizes.dog(), constraint=sets.L1Ball(1.0)), line),
         "entropy": one_step(sj.ac_sa(scale=1.0, constraint=capped, mirror=mirrors.Entropy()), line),
+        "adam": one_step(sj.constrain(optax.adam(0.1), sets.Simplex()), square),
+        "lion": one_step(sj.constrain(optax.lion(0.1), sets.L2Ball(1.0)), line),
     }
     print(json.dumps({"sweeps": sweeps(line, square), "steps": steps, "resumed": resumed(line)}))
 

@@ -8,7 +8,7 @@ from tests.helpers import run_python
 
 pytestmark = pytest.mark.slow
 
-STEPS = ["simplex", "section", "l1", "entropy"]
+STEPS = ["simplex", "section", "l1", "entropy", "adam", "lion"]
 
 
 @pytest.fixture(scope="module")

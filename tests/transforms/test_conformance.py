@@ -86,7 +86,7 @@ def same(a, b):
 
 def test_every_public_transformation_is_in_the_suite():
     functions = {name for name in sj.transforms.__all__ if name.islower()}
-    assert functions - set(MAKERS) == {"averaged_params"}
+    assert functions - set(MAKERS) == {"averaged_params", "upgrade_state"}
 
 
 class TestVariants(chex.TestCase):

@@ -1,4 +1,4 @@
-"""Steps in an optimizer's own metric: `constrain`, and `ssmd` with a preconditioner."""
+"""`constrain`, and `ssmd` with a preconditioner."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ssmd_jax as sj
-from ssmd_jax import mirrors, penalties, sets, stepsizes
+from ssmd_jax import averaging, mirrors, penalties, sets, stepsizes
+from ssmd_jax.transforms import _normal_map
 from tests.helpers import apply, assert_differentiable, descend, quick_jit
 
 CENTRE, SIMPLEX = np.full(3, 1 / 3, np.float32), sets.Simplex()
@@ -55,14 +56,135 @@ def test_the_size_of_the_gradient_beside_eps_does_not_matter(inner, scale):
 
 def test_the_steps_are_those_of_a_float64_loop(x64):
     gradients = np.random.default_rng(0).normal(COSTS, size=(20, 3))
-    x, mean, square = np.full(3, 1 / 3), 0, 0
+    x, normal, mean, square, moved, pulled = np.full(3, 1 / 3), 0, 0, 0, 0, 0
     for t, g in enumerate(gradients, 1):
-        mean, square = 0.9 * mean + 0.1 * g, 0.999 * square + 0.001 * g**2
-        metric = np.sqrt(square / (1 - 0.999**t)) + 0.01
-        x = x - 0.1 * (mean / (1 - 0.9**t) / metric + 0.2 * x)
-        x -= (x.sum() - 1) / (1 / metric).sum() / metric
+        pull = g + normal
+        mean, square = 0.9 * mean + 0.1 * pull, 0.999 * square + 0.001 * pull**2
+        u = -0.1 * (mean / (1 - 0.9**t) / (np.sqrt(square / (1 - 0.999**t)) + 0.01) + 0.2 * x)
+        moved = _normal_map._DECAY * moved + np.abs(u).sum()
+        pulled = _normal_map._DECAY * pulled + np.sum(np.abs(pull) + _normal_map._NORMAL_SHARE * np.abs(normal))
+        scale = _normal_map._SLOWER * moved / pulled
+        z = x + scale * normal + u
+        x = z - (z.sum() - 1) / 3
+        normal = (z - x) / scale
     adamw = sj.constrain(optax.adamw(0.1, eps=0.01, weight_decay=0.2), sets.Hyperplane(1.0, 1.0))
     assert_allclose(apply(adamw, np.full(3, 1 / 3), gradients)[0], x, atol=1e-12)
+
+
+@pytest.mark.parametrize("inner", [ADAM, optax.lion(FALLING), optax.contrib.prodigy(FALLING)])
+def test_the_units_of_the_loss_do_not_matter(inner):
+    def path(unit):
+        optimizer = optax.chain(optax.scale(2.0**20), inner)  # so that ε is negligible
+        return end(sj.constrain(optimizer, SIMPLEX), lambda x: unit * (x - TARGET), steps=30)
+
+    assert_allclose([path(2.0**-10), path(2.0**30)], [path(1.0)] * 2, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "solution"),
+    [
+        (sets.Box(1.1, 1.5), [1.5, 1.3, 1.1]),
+        (sets.Simplex(axis=1), NEAREST),
+        (sets.L2Ball(1.0, axis=-1), TARGET / np.linalg.norm(TARGET)),
+        (sets.Intersection(sets.L2Ball(1.0, axis=1), sets.NonNegative()), TARGET / np.linalg.norm(TARGET)),
+    ],
+)
+def test_gradients_may_be_spread_over_eight_orders(constraint, solution):
+    sizes = np.logspace(-4, 4, 9, dtype=np.float32)[:, None]
+    point = end(sj.constrain(ADAM, constraint), lambda x: sizes * (x - TARGET), np.tile(CENTRE, (9, 1)))
+    assert_allclose(point, np.tile(solution, (9, 1)), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        optax.rmsprop(0.003, centered=True),
+        optax.lion(0.001),
+        optax.adafactor(0.01),
+        optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(0.01)),
+        optax.chain(optax.clip(0.5), optax.adam(0.003)),
+    ],
+)
+def test_uneven_noise_leaves_no_bias(inner):
+    def loss(x, key):
+        return jnp.sum((x - TARGET - np.array([1, 0.1, 0.1]) * jax.random.normal(key, (3,))) ** 2) / 2
+
+    chain = optax.chain(sj.constrain(inner, SIMPLEX), sj.average_iterates(averaging.suffix(2000)))
+    runs = sj.sweep(loss, CENTRE, chain, key=jax.random.key(0), num_seeds=8, num_steps=10_000)
+    assert_allclose(runs.average.mean(0), NEAREST, atol=0.015)
+
+
+def test_schedule_free_adam_ends_with_its_evaluation_params_at_the_minimum():
+    optimizer = sj.constrain(
+        optax.contrib.schedule_free_adamw(0.05), sets.Product([sets.Box(0.0, 1.0), None])
+    )
+    gradient = jax.grad(lambda p: (p[0] - 2) ** 2 + (p[1] - p[0]) ** 2)
+    point, state = descend(optimizer, gradient, [0.0, 0.0], 2000)
+    assert_allclose(optax.contrib.schedule_free_eval_params(state.inner_state, point), 1, atol=0.01)
+
+
+@pytest.mark.parametrize("constraint", [sets.L2Ball(1.0), sets.Custom(sets.L2Ball(1.0).project)])
+@pytest.mark.parametrize("start", [np.float32([3, 4]), [3.0, 4.0]])
+def test_a_start_outside_is_projected_and_then_forgotten(constraint, start):
+    gradient = jax.grad(lambda x: x[0])
+    first = end(sj.constrain(optax.adam(1e-6), constraint), gradient, start, steps=50)
+    assert_allclose(first, [0.6, 0.8], atol=1e-3)
+    assert_allclose(end(sj.constrain(ADAM, constraint), gradient, start), [-1, 0], atol=1e-3)
+
+
+def test_free_parts_have_no_state_and_move_as_with_no_set():
+    start, product = {"held": CENTRE, "free": CENTRE}, sets.Product({"held": SIMPLEX, "free": None})
+
+    def gradient(x):
+        return jax.tree.map(lambda leaf: leaf - TARGET, x)
+
+    point, state = descend(sj.constrain(ADAM, product), gradient, start, 50)
+    assert_allclose(point["free"], end(ADAM, gradient, start, 50)["free"], rtol=1e-6)
+    assert [leaf.shape for leaf in jax.tree.leaves(state.normal_state)] == [(3,), (), ()]
+
+
+def unit_columns(x):
+    return x / jnp.linalg.norm(x, axis=0, keepdims=True)
+
+
+def orthogonal(x):
+    left, _, right = jnp.linalg.svd(x, full_matrices=False)
+    return left @ right
+
+
+@pytest.mark.parametrize("inner", [ADAM, optax.sgd(0.05), optax.contrib.muon(FALLING)])
+@pytest.mark.parametrize("size", [0.03, 3.0])  # The target lies inside the surface, or outside it.
+@pytest.mark.parametrize("projection", [unit_columns, orthogonal])
+def test_unit_norms_and_orthogonality_end_at_the_nearest_point(projection, size, inner):
+    target = size * np.random.default_rng(0).normal(size=(6, 3)).astype(np.float32)
+    optimizer = sj.constrain(inner, sets.Custom(projection))
+    point = end(optimizer, lambda x: x - target, np.eye(6, 3, dtype=np.float32), 4000)
+    assert_allclose(point, projection(target), atol=0.01)
+
+
+@quick_jit
+def bounded_run(target, weights, start):
+    optimizer = sj.constrain(optax.adam(optax.cosine_decay_schedule(0.1, 2000)), sets.L1Ball(1.0))
+    return jax.lax.fori_loop(
+        0, 2000, lambda _, c: step(optimizer, weights * (c[0] - target), *c), (start, optimizer.init(start))
+    )[0]
+
+
+def step(optimizer, gradient, x, state):
+    updates, state = optimizer.update(gradient, state, x)
+    return x + updates, state
+
+
+@given(st.integers(0, 2**31), st.integers(-4, 8))
+def test_any_weighted_distance_to_an_l1_ball_is_minimised(seed, unit):
+    rng = np.random.default_rng(seed)
+    target, start = np.float32(rng.normal(size=(2, 5)) * rng.choice([0.1, 1, 5], (2, 1)))
+    weights, low, high = np.float32(10 ** rng.uniform(-0.5, 0.5, 5)), 0.0, 1e3
+    for _ in range(60):
+        middle = (low + high) / 2
+        nearest = np.sign(target) * np.maximum(np.abs(target) - middle / weights, 0)
+        low, high = (middle, high) if np.abs(nearest).sum() > 1 else (low, middle)
+    assert_allclose(bounded_run(target, weights * 10.0**unit, start), nearest, atol=2e-3)
 
 
 def test_inside_the_set_the_optimizer_is_unchanged():
@@ -114,45 +236,33 @@ def test_missed_tolerances_are_counted():
     assert state.missed == 1
 
 
+def test_a_metric_is_still_accepted_and_the_former_field_still_answers():
+    optimizer = sj.constrain(ADAM, SIMPLEX, metric=lambda state: state[0].nu)
+    point, state = descend(optimizer, lambda x: x - TARGET, CENTRE, 1000)
+    assert_allclose(point, NEAREST, atol=1e-3)
+    fields = {"inner_state": state[0], "momentum_weights": state.momentum_weights}
+    assert sj.transforms.ConstrainState(**fields, missed=state[2]) == state
+    assert sj.transforms.PreconditionerState(**fields)._replace(momentum_weights=7)[1] == 7
+
+
+SAM_ADVERSARY = optax.chain(optax.contrib.normalize(), optax.sgd(1e-3))
+
+
 @pytest.mark.parametrize(
-    ("inner", "cause"),
+    "optimizer",
     [
-        (optax.lion(0.1), "ScaleByLionState"),
-        (optax.lbfgs(), "ScaleByLBFGSState"),
-        (optax.contrib.schedule_free_adamw(0.1), "ScheduleFreeState"),
-        (optax.sign_sgd(0.1), "takes signs"),
-        (optax.chain(optax.clip(1.0), ADAM), "clip_by_global_norm"),
-        (optax.MultiSteps(optax.chain(ADAM, optax.clip(1.0)), 2), "clips single entries"),
-        (optax.stateless_with_tree_map(lambda g, _: -jnp.tanh(g)), "tanh"),
+        optax.lookahead(sj.constrain(ADAM, SIMPLEX), 5, 0.5),
+        optax.contrib.sam(sj.constrain(optax.adam(0.01), SIMPLEX), SAM_ADVERSARY),
+        sj.constrain(optax.contrib.sam(ADAM, SAM_ADVERSARY, opaque_mode=True), SIMPLEX),
+        sj.constrain(optax.contrib.sophia(FALLING), SIMPLEX),
     ],
 )
-def test_an_unknown_metric_is_refused_with_the_cause_and_the_remedy(inner, cause):
-    lasso = sj.ssmd(0.1, preconditioner=inner, penalty=penalties.L1(1.0))
-    for optimizer in (sj.constrain(inner, SIMPLEX), lasso):
-        with pytest.raises(ValueError, match=f"(?s){cause}.*pass metric="):
-            jax.eval_shape(optimizer.init, CENTRE)
+def test_minimize_runs_the_optimizers_that_ask_for_more(optimizer):
+    def loss(x, key):
+        return jnp.sum((x - TARGET) ** 2) / 2
 
-
-def test_a_box_takes_any_optimizer():
-    box, lion = sets.Product(sets.Box(0.0, 1.5)), optax.lion(FALLING, weight_decay=0)
-    signs = sj.ssmd(FALLING, constraint=box, preconditioner=optax.scale_by_sign())
-    for optimizer in (sj.constrain(lion, box), signs):
-        assert_allclose(end(optimizer, lambda x: x - TARGET), [1.5, 1.3, 1], atol=0.01)
-
-
-def test_the_metric_of_another_optimizer_can_be_given():
-    class Peak(NamedTuple):
-        size: jax.Array
-
-    def update(g, state, params=None):
-        size = jnp.maximum(state.size, jnp.abs(g))
-        return -0.05 * g / size, Peak(size)
-
-    inner = optax.GradientTransformation(lambda x: Peak(jnp.zeros_like(x)), update)
-    with pytest.raises(ValueError, match="holds Peak"):
-        sj.constrain(inner, SIMPLEX).init(CENTRE)
-    given = sj.constrain(inner, SIMPLEX, metric=lambda state: state.size)
-    assert_allclose(end(given, lambda x: x - TARGET), NEAREST, atol=1e-4)
+    result = sj.minimize(loss, CENTRE, optimizer, key=jax.random.key(0), num_steps=1000)
+    assert_allclose(result.params, NEAREST, atol=3e-3)
 
 
 @pytest.mark.parametrize(
@@ -160,16 +270,11 @@ def test_the_metric_of_another_optimizer_can_be_given():
     [
         (lambda: sj.constrain(optax.adam, SIMPLEX), "Call it"),
         (lambda: sj.constrain(SIMPLEX, ADAM), "optimizer must have"),
-        (lambda: sj.constrain(ADAM, SIMPLEX, metric=2.0), "lambda state"),
+        (lambda: sj.constrain(ADAM, SIMPLEX, metric=2.0), "Leave it out"),
         (lambda: sj.ssmd(0.1, metric=lambda state: 2.0), "Quadratic"),
         (lambda: sj.ssmd(0.1, preconditioner=ADAM, mirror=mirrors.Entropy()), "only one"),
         (lambda: sj.proximal_step(penalties.L1(1.0), stepsizes.dog()), r"ssmd\(rule"),
-        (
-            lambda: sj.constrain(optax.chain(ADAM, optax.freeze([True, False])), SIMPLEX).init(
-                [0.5, 0.5]
-            ),
-            "freezes.*Product",
-        ),
+        (lambda: sj.constrain(optax.lookahead(ADAM, 5, 0.5), SIMPLEX).init(CENTRE), "go outside"),
     ],
 )
 def test_a_mistake_is_named(make, message):
@@ -195,6 +300,8 @@ class Absolute(NamedTuple):
         {"preconditioner": optax.scale_by_adam()},
         {"preconditioner": optax.trace(0.9)},
         {"preconditioner": optax.adam(1.0)},
+        {"preconditioner": optax.adam(optax.warmup_constant_schedule(0.0, 1.0, 10))},
+        {"preconditioner": optax.chain(optax.clip(0.1), optax.scale_by_belief())},
         {"preconditioner": optax.MultiSteps(optax.scale_by_adam(), 2)},
         {"preconditioner": optax.scale_by_adam(), "penalty": Absolute(0.5)},
         {"preconditioner": optax.scale(0.5), "metric": lambda state: 2.0},
@@ -205,6 +312,12 @@ def test_a_penalty_has_its_full_strength_behind_a_preconditioner(options):
     point = end(lasso, lambda x: x - np.array([2, 0.3, -1]))
     assert_allclose(point, [1.5, 0, -0.5], atol=1e-3)
     assert point[1] == 0
+
+
+def test_a_penalty_acts_where_the_loss_has_no_gradient():
+    groups = sj.ssmd(FALLING, preconditioner=optax.scale_by_adam(), penalty=penalties.GroupLasso(1.0, axis=1))
+    point = end(groups, lambda x: (x - np.array([3, 4])) * np.array([[1], [0]]), np.ones((2, 2)))
+    assert_allclose(point, [[2.4, 3.2], [0, 0]], atol=1e-3)
 
 
 @pytest.mark.parametrize("rule", [stepsizes.dog(), stepsizes.adagrad_norm(1.0)])
@@ -221,6 +334,17 @@ def test_adam_runs_in_float32_for_half_precision_params(dtype):
     assert point.tolist() == [1, 0, 0]
 
 
+@pytest.mark.parametrize("rate", [1e-2, 1e-3])
+@pytest.mark.parametrize(
+    ("constraint", "solution"),
+    [(SIMPLEX, NEAREST), (sets.L2Ball(1.0), TARGET / np.linalg.norm(TARGET)), (sets.Box(0.0, 1.5), [1.5, 1.3, 1])],
+)
+def test_a_long_run_in_bfloat16_ends_within_rounding_of_the_minimum(constraint, solution, rate):
+    optimizer = sj.constrain(optax.adam(rate), constraint)
+    point = end(optimizer, lambda x: x - TARGET, CENTRE.astype(jnp.bfloat16), 20_000)
+    assert_allclose(np.float32(point), solution, atol=0.02)
+
+
 def test_a_run_differentiates_in_the_learning_rate(x64):
     def along(t):
         optimizer = sj.constrain(optax.adam(0.1 + t), sets.L2Ball(0.6))
@@ -233,35 +357,3 @@ def test_a_run_differentiates_in_the_learning_rate(x64):
     assert_differentiable(along)
 
 
-@quick_jit
-def onto_ball(x, metric, radius):
-    return mirrors.Quadratic(metric).step(x, 0 * x, sets.L2Ball(radius))
-
-
-@given(st.integers(0, 2**31), st.integers(-15, 20), st.sampled_from([0, 1e-9, 1e-3, 0.5, 9]))
-def test_the_ball_in_a_wild_metric_agrees_with_bisection(seed, size, share):
-    rng = np.random.default_rng(seed)
-    x = np.float32(rng.normal(size=8) * 10.0**size).astype(float)
-    metric, radius = np.float32(10 ** rng.uniform(-8, 6, 8)).astype(float), share * 10.0**size
-    low, high = -80.0, 80.0
-    for _ in range(100):
-        middle = (low + high) / 2
-        nearest = x * metric / (metric + 10**middle)
-        low, high = (middle, high) if np.linalg.norm(nearest) > radius else (low, middle)
-    point = np.asarray(onto_ball(x, metric, radius), float)
-    assert np.linalg.norm(point) <= radius * (1 + 1e-6)
-    assert_allclose(point, nearest, atol=1e-4 * radius + 1e-37)
-
-
-@pytest.mark.parametrize(
-    "constraint", [sets.Simplex(2.0), sets.CappedSimplex(1.5, 0.5, exact=True)]
-)
-def test_a_step_is_feasible_when_some_entries_have_had_no_gradient(constraint):
-    rng = np.random.default_rng(0)
-    sizes = 10 ** (rng.uniform(-1, 1, (2000, 6)) + rng.uniform(-3, 6, (2000, 1)))
-    metrics = np.where(rng.random((2000, 6)) < 0.3, 1e-7, sizes)
-
-    def feasible(x, metric):
-        return constraint.contains(mirrors.Quadratic(metric).step(x, 0 * x, constraint))
-
-    assert quick_jit(jax.vmap(feasible))(rng.uniform(-0.2, 0.9, (2000, 6)), metrics).all()

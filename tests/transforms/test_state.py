@@ -52,8 +52,8 @@ def test_the_fields_of_every_state():
         "StepsizeState": "count stepsize memory",
         "MirrorState": "missed dual expected",
         "ProximalState": "steps",
-        "ConstrainState": "inner_state momentum_weights missed",
-        "PreconditionerState": "inner_state momentum_weights",
+        "ConstrainState": "inner_state normal_state missed",
+        "PreconditionerState": "inner_state normal_state",
         "AverageState": "steps weight_total weight_error anchor offset",
         "AcSaState": "count centre dual missed average",
         "DualAveragingState": (

@@ -1,0 +1,257 @@
+"""Any optimizer, with a set or a penalty, by way of Robinson's normal map.
+
+Beside the params x, keep n: a normal of the set at x, plus a subgradient of the penalty r::
+
+    u  = optimizer(g + n)
+    z  = x + γ·n + u
+    x⁺ = argmin_{y ∈ X} γ·r(y) + ½‖y − z‖²
+    n⁺ = (z − x⁺)/γ
+
+An optimizer rests where its gradient vanishes, and g + n = 0 is the optimality condition. With
+u = 0 nothing moves, whatever γ is. So γ may change at every step and differ between the pieces of
+the params that the set treats independently.
+"""
+
+import os
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ssmd_jax import sets
+from ssmd_jax._core import floats, vector
+from ssmd_jax._core.value import PyTree
+from ssmd_jax.penalties import Penalty, subgradient
+from ssmd_jax.transforms._geometry import Geometry, count_miss
+from ssmd_jax.transforms._holding import Leaves, holding_shifts
+from ssmd_jax.transforms._pieces import Pieces, is_entrywise, pieces_of
+from ssmd_jax.transforms._rounding import rounded
+
+_SLOWER = float(
+    os.environ.get("SLOWER", 10)
+)  # γ over the optimizer's own stepsize. n follows the gradient this much more slowly.
+_DECAY = float(os.environ.get("DECAY", 0.99))  # of the sums that measure that stepsize
+_NORMAL_SHARE = float(
+    os.environ.get("SHARE", 1e-3)
+)  # of n in the second sum. It keeps γ·n finite as g + n vanishes.
+_NEAR = float(
+    os.environ.get("NEAR", 0.25)
+)  # γ·n over the largest param, on a set that may be slow or wrong far from it
+_LARGEST_SCALE = 1e30
+_ROUNDINGS = 32  # A change of so many is the projection's own error.
+
+
+class NormalState(NamedTuple):
+    """What `constrain` and a preconditioner keep beside the optimizer's own state.
+
+    The first three fields are like the params, with None for a leaf that is free.
+
+    Attributes:
+        normal: The force n with which the set and the penalty oppose the gradient.
+        moved: A decaying sum of the sizes of the optimizer's updates, for each independent piece.
+        pulled: The same for the gradients that it was given.
+        sign: For a preconditioner, the factor that turns its direction uphill.
+    """
+
+    normal: PyTree
+    moved: PyTree
+    pulled: PyTree
+    sign: jax.Array | None = None
+
+
+class _Leaf(NamedTuple):
+    """One leaf of the params that is not free, during an update."""
+
+    x: jax.Array
+    normal: jax.Array
+    move: jax.Array
+    moved: jax.Array
+    pulled: jax.Array
+    idle: jax.Array  # for each piece, whether the optimizer leaves it where it is
+    scale: jax.Array  # γ, for each piece
+
+
+def _measured(pieces: Pieces, leaves: list[_Leaf], pulls: Leaves) -> list[_Leaf]:
+    """The leaves with this step in their sums, and with γ. So the loss's units do not matter."""
+
+    def counted(leaf: _Leaf, pull: jax.Array) -> _Leaf:
+        pull = pull.mean(tuple(range(pull.ndim - leaf.x.ndim))) if pull.ndim > leaf.x.ndim else pull
+        move = pieces.sum(jnp.abs(leaf.move))
+        pull = pieces.sum(jnp.abs(pull) + _NORMAL_SHARE * jnp.abs(leaf.normal))
+        pulled = _DECAY * leaf.pulled + jnp.where(move == 0, 0, pull)
+        return leaf._replace(moved=_DECAY * leaf.moved + move, pulled=pulled, idle=move == 0)
+
+    leaves = list(map(counted, leaves, pulls))
+    each = _Leaf(*zip(*leaves, strict=True))  # type: ignore[arg-type]
+    scale = floats.safe_divide(_SLOWER * pieces.across(each.moved), pieces.across(each.pulled))
+    scale = jnp.minimum(scale, _LARGEST_SCALE)
+    if not pieces.far:
+        reach = jnp.maximum(_NEAR * pieces.largest(each.x), _SLOWER * pieces.largest(each.move))
+        normal = pieces.largest(each.normal)
+        scale = jnp.where(scale * normal > reach, floats.safe_divide(reach, normal), scale)
+    return [leaf._replace(scale=scale.astype(leaf.x.dtype)) for leaf in leaves]
+
+
+def _held(every: list[Pieces], leaves: dict[int, _Leaf]) -> dict[int, jax.Array]:
+    """For each leaf that shares a piece, whether the optimizer moves others there and not it."""
+    held = {}
+    for pieces in every:
+        if len(pieces.leaves) > 1:
+            some_move = ~jnp.stack([leaves[i].idle for i in pieces.leaves]).all()
+            held |= {i: leaves[i].idle & some_move for i in pieces.leaves}
+    return held
+
+
+def _settled(leaf: _Leaf, point: jax.Array, held: jax.Array | bool) -> jax.Array:
+    """The point, without the rounding errors that would make a piece at rest tremble."""
+    size = jnp.abs(leaf.x) + jnp.abs(leaf.scale * leaf.normal)
+    close = jnp.abs(point - leaf.x) <= _ROUNDINGS * float(jnp.finfo(leaf.x.dtype).eps) * size
+    return jnp.where((leaf.idle & close) | held, leaf.x, point)
+
+
+def _with_new_normals(pieces: Pieces, leaves: list[_Leaf], changes: Leaves) -> list[_Leaf]:
+    """(z − x⁺)/γ, from the `changes` that the params really make, so no rounding error piles up.
+
+    From a point of the set, z − x⁺ is no longer than z − x. If it is much longer, the params were
+    outside the set. That says nothing of the gradient, so it is shortened.
+    """
+    ahead = [leaf.scale * leaf.normal for leaf in leaves]
+    rows = list(zip(ahead, leaves, changes, strict=True))
+    blocked = [a + (leaf.move - change) for a, leaf, change in rows]
+    square = pieces.across([pieces.sum(b * b) for b in blocked])
+    limit = 4 * pieces.across([pieces.sum((abs(a) + abs(leaf.move)) ** 2) for a, leaf, _ in rows])
+    share = jnp.where(square > limit, floats.safe_sqrt(floats.safe_divide(limit, square)), 1)
+
+    def renewed(leaf: _Leaf, blocked: jax.Array) -> _Leaf:
+        normal = blocked * floats.safe_divide(share.astype(blocked.dtype), leaf.scale)
+        return leaf._replace(normal=jnp.where(leaf.scale == 0, leaf.normal, normal))
+
+    return list(map(renewed, leaves, blocked))
+
+
+class NormalMap(NamedTuple):
+    """The step, for one set and one penalty."""
+
+    geometry: Geometry
+    penalty: Penalty | None = None
+
+    def _pieces(self, params: PyTree) -> list[Pieces]:
+        return pieces_of(self.geometry.constraint, self.penalty, params)
+
+    def covered(self, params: PyTree) -> dict[int, Pieces]:
+        """The pieces of each leaf that is not free, by its position."""
+        return dict(sorted((i, pieces) for pieces in self._pieces(params) for i in pieces.leaves))
+
+    def no_misses(self, params: PyTree) -> jax.Array | None:
+        """The counter of missed tolerances, if the set iterates or may have to hold a leaf."""
+        shared = any(len(pieces.leaves) > 1 for pieces in self._pieces(params))
+        unknown = not jax.tree.leaves(params)
+        return jnp.zeros((), jnp.int32) if shared or unknown else self.geometry.no_misses()
+
+    def init(self, params: PyTree) -> NormalState:
+        if not jax.tree.leaves(params):
+            return self._outline(params)
+        start, covered = floats.widen(self.geometry.feasible(params)), self.covered(params)
+        # A penalty must pull even where the loss has no gradient.
+        if self.penalty is None:
+            normal = jax.tree.map(jnp.zeros_like, start)
+        else:
+            normal = subgradient(self.penalty, start)
+
+        def unless_free(make: Callable[[Pieces, jax.Array], jax.Array]) -> PyTree:
+            leaves = enumerate(jax.tree.leaves(normal))
+            made = [make(covered[i], leaf) if i in covered else None for i, leaf in leaves]
+            return vector.structure(params).unflatten(made)
+
+        def zeros(pieces: Pieces, leaf: jax.Array) -> jax.Array:
+            return pieces.sum(jnp.zeros_like(leaf))
+
+        return NormalState(unless_free(lambda _, n: n), unless_free(zeros), unless_free(zeros))
+
+    def _outline(self, placeholder: PyTree) -> NormalState:
+        """For `optax.tree_map_params`: the fields that are sure to be shaped as the params."""
+        constraint, other = self.geometry.constraint, jnp.zeros(())
+        whole = self.penalty is not None or not isinstance(constraint, sets.Product | None)
+        sums = placeholder if whole and is_entrywise(constraint, self.penalty) else other
+        return NormalState(placeholder if whole else other, sums, sums)
+
+    def pull(self, grads: PyTree, state: NormalState, params: PyTree) -> PyTree:
+        """g + n, in working precision."""
+        leaves = jax.tree.leaves(floats.cast_like(grads, floats.widen(params)))
+        for i, normal in zip(self.covered(params), jax.tree.leaves(state.normal), strict=False):
+            leaves[i] = leaves[i] + jax.lax.broadcast_to_rank(normal, leaves[i].ndim)
+        return vector.structure(grads).unflatten(leaves)
+
+    def _nearest(
+        self, z: Leaves, leaves: dict[int, _Leaf], params: PyTree
+    ) -> tuple[Leaves, jax.Array]:
+        """The projection or the proximal step, and whether it met its tolerance."""
+        constraint, structure = self.geometry.constraint, vector.structure(params)
+        if self.penalty is None:
+            point, report = sets.project_and_report(constraint, structure.unflatten(z))
+            return jax.tree.leaves(point), report.converged
+        scales, (first, *others) = [leaves[i].scale for i in range(len(z))], self._pieces(params)
+        stepsize = scales[0] if first.axes is None and not others else structure.unflatten(scales)
+        point = self.penalty.prox(structure.unflatten(z), stepsize, constraint)
+        return jax.tree.leaves(point), jnp.array(True)
+
+    def step(
+        self,
+        moves: PyTree,
+        pulls: PyTree,
+        state: NormalState,
+        params: PyTree,
+        missed: jax.Array | None,
+    ) -> tuple[PyTree, NormalState, jax.Array | None]:
+        """The updates for the `moves` that the optimizer made of `pulls`, the state, the misses."""
+        every, covered, structure = (
+            self._pieces(params),
+            self.covered(params),
+            vector.structure(params),
+        )
+        updates = jax.tree.leaves(floats.cast_like(moves, params))
+        if not every:
+            return structure.unflatten(updates), state, missed
+        wide = floats.widen(params)
+        x, u = jax.tree.leaves(wide), jax.tree.leaves(floats.cast_like(moves, wide))
+        kept = zip(covered, *map(jax.tree.leaves, state[:3]), strict=True)
+        leaves = {
+            i: _Leaf(x[i], n, u[i], moved, pulled, *[None] * 2) for i, n, moved, pulled in kept
+        }  # type: ignore[arg-type]
+
+        def renew(change: Callable[..., list[_Leaf]], arrays: Leaves) -> None:
+            for pieces in every:
+                given = ([each[i] for i in pieces.leaves] for each in (leaves, arrays))
+                leaves.update(zip(pieces.leaves, change(pieces, *given), strict=True))
+
+        renew(_measured, jax.tree.leaves(pulls))
+        z = list(x)
+        for i, leaf in leaves.items():
+            z[i] = leaf.x + (leaf.scale * leaf.normal + leaf.move)
+        found = jnp.array(True)
+        if held := _held(every, leaves):
+            shifts, found = holding_shifts(
+                lambda z: self._nearest(z, leaves, params)[0], z, x, held
+            )
+            for i, shift in zip(held, shifts, strict=True):
+                z[i], leaves[i] = z[i] + shift, leaves[i]._replace(move=u[i] + shift)
+        point, converged = self._nearest(z, leaves, params)
+        for i, leaf in leaves.items():
+            point[i] = _settled(leaf, point[i], i in held and found & held[i])
+
+        inside = jax.tree.leaves(self.geometry.move_to(structure.unflatten(point), params))
+        updates = [inside[i] if i in leaves else update for i, update in enumerate(updates)]
+        changes = [
+            rounded(a + b.astype(a.dtype), b.dtype) - a for a, b in zip(x, updates, strict=True)
+        ]
+        renew(_with_new_normals, changes)
+        after = {
+            name: vector.structure(old).unflatten([getattr(leaves[i], name) for i in covered])
+            for name, old in zip(state._fields[:3], state, strict=False)
+        }
+        return (
+            structure.unflatten(updates),
+            state._replace(**after),
+            count_miss(missed, converged & found),
+        )
