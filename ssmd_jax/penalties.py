@@ -17,7 +17,7 @@ from ssmd_jax import sets
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.roots import Probe, Threshold, find_root, secular_root, with_derivative
 from ssmd_jax._core.value import STATIC, Number, PyTree, Value
-from ssmd_jax._core.vector import Vector
+from ssmd_jax._core.vector import Axis, Vector
 from ssmd_jax.mirrors import project_in_metric
 from ssmd_jax.sets import ConvexSet
 
@@ -39,8 +39,18 @@ class Penalty(Protocol):
         """The z in `constraint` that minimises stepsize·r(z) + ½‖z − x‖²."""
 
 
+def subgradient(penalty: Penalty, x: PyTree) -> PyTree:
+    """One at `x`, in working precision, that is zero wherever `x` is. Not public."""
+    x = floats.widen(x)
+    slopes = jax.grad(penalty.value)(x)
+    return jax.tree.map(lambda s, v: jnp.where(jnp.isfinite(s) & (v != 0), s, 0), slopes, x)
+
+
 class _Separable(Value):
-    """A sum over the leaves, so that its step on a `Product` is taken part by part."""
+    """A sum over the leaves, so that its step on a `Product` is taken part by part.
+
+    Inside this package the stepsize may be a pytree, with one number for each independent piece.
+    """
 
     def _check_part(self, part: ConvexSet | None) -> None:
         raise NotImplementedError
@@ -62,6 +72,12 @@ class _Separable(Value):
         """Raise unless `prox` is exact on `constraint`."""
         for part in sets.parts_of(constraint):
             self._check_part(part)
+            if isinstance(part, sets.L1Ball | sets.L2Ball) and part.centre is not None:
+                raise ValueError(
+                    f"The {type(self).__name__} penalty has no exact step with an "
+                    f"{sets.name_of(part)} that has a centre. Add penalty.value(params) to the "
+                    "loss instead."
+                )
 
     def prox(self, x: PyTree, stepsize: Number, constraint: ConvexSet | None = None) -> PyTree:
         """The z in `constraint` that minimises stepsize·value(z) + ½‖z − x‖²."""
@@ -164,17 +180,21 @@ class ElasticNet(_Entrywise):
 class GroupLasso(_Separable):
     """strength·Σ‖x_g‖₂, where the groups g are the slices of each leaf along `axis`.
 
-    With `axis=1` whole rows of a matrix become zero. The strength is one number, or one per group.
+    With `axis=1` whole rows of a matrix become zero, and with `axis=(0, 1, 2)` whole filters of a
+    convolution kernel. The strength is one number, or one per group.
     """
 
     strength: Number
-    axis: int = field(kw_only=True, metadata=STATIC)
+    axis: Axis = field(kw_only=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
         checks.nonnegative("strength", self.strength)
+        vector.freeze_axis(self)
 
     def _check_part(self, part: ConvexSet | None) -> None:
-        ball = isinstance(part, sets.L2Ball) and part.axis in (None, self.axis)
+        ball = isinstance(part, sets.L2Ball) and (
+            part.axis is None or set(vector.axes(part.axis)) == set(vector.axes(self.axis))
+        )
         if not (ball or part is None or isinstance(part, sets.NonNegative)):
             self._refuse(part, "no constraint, NonNegative and L2Ball (whole or per group)")
 
@@ -185,8 +205,8 @@ class GroupLasso(_Separable):
     def _shrink(self, x: PyTree, stepsize: Number, metric: PyTree) -> PyTree:
         """The step with no constraint."""
 
-        def shrink(v: Vector, h: Vector | None) -> Vector:
-            reach = jnp.asarray(stepsize, v.dtype) * v.number("strength", self.strength)
+        def shrink(v: Vector, step: Vector, h: Vector | None) -> Vector:
+            reach = step.leaves[0] * v.number("strength", self.strength)
             if h is None:
                 norm = v.norm()
                 return v * jnp.where(norm < reach, 0, 1 - floats.safe_divide(reach, norm))
@@ -196,12 +216,14 @@ class GroupLasso(_Separable):
             lost = reaches.map(floats.safe_divide, reaches + length)
             return v * lost.map(lambda part: jnp.where((length == 0) & (reach > 0), 0, 1 - part))
 
-        return vector.transform(shrink, x, self.axis, metric=metric)
+        return vector.transform(shrink, x, self.axis, stepsize=stepsize, metric=metric)
 
     def _step(
         self, x: PyTree, stepsize: Number, metric: PyTree, constraint: ConvexSet | None
     ) -> PyTree:
-        def nearest(part: ConvexSet | None, piece: PyTree, h: PyTree = None) -> PyTree:
+        def nearest(
+            part: ConvexSet | None, piece: PyTree, stepsize: PyTree, h: PyTree = None
+        ) -> PyTree:
             if not isinstance(part, sets.L2Ball):
                 return self._shrink(piece if part is None else part.project(piece), stepsize, h)
             if h is None:
@@ -218,7 +240,7 @@ class GroupLasso(_Separable):
             return vector.transform(choose, free, self.axis, held=held)
 
         data = {} if metric is None else {"metric": metric}
-        return sets.map_parts(nearest, constraint, x, **data)
+        return sets.map_parts(nearest, constraint, x, stepsize=stepsize, **data)
 
     @jax.jit
     def _shrink_into(

@@ -5,10 +5,10 @@ from dataclasses import field
 import jax
 import numpy as np
 
-from ssmd_jax._core import checks
+from ssmd_jax._core import checks, vector
 from ssmd_jax._core.value import STATIC, Number, PyTree
 from ssmd_jax._core.vector import Axis, structure
-from ssmd_jax.sets._section import Section, SectionSet, check_order
+from ssmd_jax.sets._section import Section, SectionSet, Shifted, check_order
 
 
 def _check_bounds(lower: PyTree, upper: PyTree) -> None:
@@ -53,15 +53,23 @@ class NonNegative(SectionSet):
 
 
 class LinfBall(SectionSet):
-    """{x: −radius ≤ x_i ≤ radius for every i}."""
+    """{x: |x_i − centre_i| ≤ radius for every i}.
+
+    The radius and the centre are each a scalar, an array or a pytree. None is the origin.
+    """
 
     radius: PyTree
+    centre: PyTree = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.nonnegative("radius", self.radius)
+        if self.centre is not None:
+            checks.finite("centre", self.centre)
 
     def _section(self) -> Section:
-        return Section((jax.tree.map(lambda radius: -radius, self.radius),), (self.radius,))
+        ends = jax.tree.map(lambda radius: -radius, self.radius), self.radius
+        lower, upper = (end if self.centre is None else Shifted(self.centre, end) for end in ends)
+        return Section((lower,), (upper,))
 
 
 class Simplex(SectionSet):
@@ -78,6 +86,7 @@ class Simplex(SectionSet):
 
     def __post_init__(self) -> None:
         checks.nonnegative("total", self.total)
+        vector.freeze_axis(self)
 
     def _section(self) -> Section:
         return Section((0.0,), total=self.total, axis=self.axis, nonnegative=True)
@@ -94,6 +103,7 @@ class CappedSimplex(SectionSet):
     def __post_init__(self) -> None:
         checks.nonnegative("total", self.total)
         _check_bounds(0.0, self.upper)
+        vector.freeze_axis(self)
 
     def _section(self) -> Section:
         return Section((0.0,), (self.upper,), None, self.total, self.exact, self.axis, True)
@@ -112,6 +122,7 @@ class BoxSection(SectionSet):
         _check_bounds(self.lower, self.upper)
         checks.finite("weights", self.weights)
         checks.finite("total", self.total)
+        vector.freeze_axis(self)
 
     def _section(self) -> Section:
         return Section((self.lower,), (self.upper,), self.weights, self.total, True, self.axis)
@@ -125,6 +136,7 @@ class _OneRow(SectionSet):
     def __post_init__(self) -> None:
         checks.finite("normal", self.normal)
         checks.finite("offset", self.offset)
+        vector.freeze_axis(self)
         if checks.is_readable(self.normal) and not any(map(np.any, jax.tree.leaves(self.normal))):
             raise ValueError("normal must have an entry that is not zero, got only zeros.")
 
