@@ -42,7 +42,12 @@ optimizers = {
     "constrain": sj.constrain(muon, limit),
     "plain projection": optax.chain(muon, sj.project(limit)),
 }
-options = {"key": jax.random.key(1), "num_steps": STEPS, "record": cross_entropy, "record_every": 10}
+options = {
+    "key": jax.random.key(1),
+    "num_steps": STEPS,
+    "record": cross_entropy,
+    "record_every": 10,
+}
 runs = {name: sj.minimize(batch_loss, start, o, **options) for name, o in optimizers.items()}
 for name, run in runs.items():
     print(f"final loss with {name}: {run.history[-1]:.3f}")

@@ -84,8 +84,16 @@ def adam_on_a_simplex(size, learning_rate):
 
 def adam_on_a_transformer(layers, width):
     """Every column of every matrix is in a ball, and the biases and norms' scales are free."""
-    shapes = {"qkv": (width, 3 * width), "out": (width, width), "up": (width, 4 * width), "down": (4 * width, width)}
-    block = {name: {"kernel": np.zeros(shape), "bias": np.zeros(shape[1])} for name, shape in shapes.items()}
+    shapes = {
+        "qkv": (width, 3 * width),
+        "out": (width, width),
+        "up": (width, 4 * width),
+        "down": (4 * width, width),
+    }
+    block = {
+        name: {"kernel": np.zeros(shape), "bias": np.zeros(shape[1])}
+        for name, shape in shapes.items()
+    }
     model = jax.tree.map(jnp.asarray, [block | {"norm": {"scale": np.zeros((2, width))}}] * layers)
     limit = sj.sets.Product.matching(model, {"*/kernel": sj.sets.L2Ball(1.0, axis=0)})
     adam, gradient = optax.adam(1e-3), optax.tree.random_like(KEY, model)
@@ -146,8 +154,17 @@ def run(shrink):
         ("a cheap loss in [0, 10]", quadratic, box),
         ("a cheap loss in [−1, 1]", quadratic, sj.sets.Box(-1.0, 1.0)),
     ):
-        ours, theirs = (make(loss, where.project(start), where, seeds, steps) for make in (sweep, by_hand))
+        ours, theirs = (
+            make(loss, where.project(start), where, seeds, steps) for make in (sweep, by_hand)
+        )
         compare(f"{size} of {name}", "One `scan` written by hand", ours, theirs)
         np.testing.assert_allclose(np.mean(ours()), np.mean(theirs()), rtol=1e-2)
-    clipped, projected = (sweep(problem.loss, start, s, seeds, steps) for s in (box, problem.constraint))
-    compare(f"{size} of the paper's loss on its capped simplex", "Our sweep in [0, 10]", projected, clipped)
+    clipped, projected = (
+        sweep(problem.loss, start, s, seeds, steps) for s in (box, problem.constraint)
+    )
+    compare(
+        f"{size} of the paper's loss on its capped simplex",
+        "Our sweep in [0, 10]",
+        projected,
+        clipped,
+    )

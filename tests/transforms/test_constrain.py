@@ -62,7 +62,9 @@ def test_the_steps_are_those_of_a_float64_loop(x64):
         mean, square = 0.9 * mean + 0.1 * pull, 0.999 * square + 0.001 * pull**2
         u = -0.1 * (mean / (1 - 0.9**t) / (np.sqrt(square / (1 - 0.999**t)) + 0.01) + 0.2 * x)
         moved = _normal_map._DECAY * moved + np.abs(u).sum()
-        pulled = _normal_map._DECAY * pulled + np.sum(np.abs(pull) + _normal_map._NORMAL_SHARE * np.abs(normal))
+        pulled = _normal_map._DECAY * pulled + np.sum(
+            np.abs(pull) + _normal_map._NORMAL_SHARE * np.abs(normal)
+        )
         scale = _normal_map._SLOWER * moved / pulled
         z = x + scale * normal + u
         x = z - (z.sum() - 1) / 3
@@ -86,12 +88,17 @@ def test_the_units_of_the_loss_do_not_matter(inner):
         (sets.Box(1.1, 1.5), [1.5, 1.3, 1.1]),
         (sets.Simplex(axis=1), NEAREST),
         (sets.L2Ball(1.0, axis=-1), TARGET / np.linalg.norm(TARGET)),
-        (sets.Intersection(sets.L2Ball(1.0, axis=1), sets.NonNegative()), TARGET / np.linalg.norm(TARGET)),
+        (
+            sets.Intersection(sets.L2Ball(1.0, axis=1), sets.NonNegative()),
+            TARGET / np.linalg.norm(TARGET),
+        ),
     ],
 )
 def test_gradients_may_be_spread_over_eight_orders(constraint, solution):
     sizes = np.logspace(-4, 4, 9, dtype=np.float32)[:, None]
-    point = end(sj.constrain(ADAM, constraint), lambda x: sizes * (x - TARGET), np.tile(CENTRE, (9, 1)))
+    point = end(
+        sj.constrain(ADAM, constraint), lambda x: sizes * (x - TARGET), np.tile(CENTRE, (9, 1))
+    )
     assert_allclose(point, np.tile(solution, (9, 1)), atol=1e-3)
 
 
@@ -107,7 +114,9 @@ def test_gradients_may_be_spread_over_eight_orders(constraint, solution):
 )
 def test_uneven_noise_leaves_no_bias(inner):
     def loss(x, key):
-        return jnp.sum((x - TARGET - np.array([1, 0.1, 0.1]) * jax.random.normal(key, (3,))) ** 2) / 2
+        return (
+            jnp.sum((x - TARGET - np.array([1, 0.1, 0.1]) * jax.random.normal(key, (3,))) ** 2) / 2
+        )
 
     chain = optax.chain(sj.constrain(inner, SIMPLEX), sj.average_iterates(averaging.suffix(2000)))
     runs = sj.sweep(loss, CENTRE, chain, key=jax.random.key(0), num_seeds=8, num_steps=10_000)
@@ -166,7 +175,10 @@ def test_unit_norms_and_orthogonality_end_at_the_nearest_point(projection, size,
 def bounded_run(target, weights, start):
     optimizer = sj.constrain(optax.adam(optax.cosine_decay_schedule(0.1, 2000)), sets.L1Ball(1.0))
     return jax.lax.fori_loop(
-        0, 2000, lambda _, c: step(optimizer, weights * (c[0] - target), *c), (start, optimizer.init(start))
+        0,
+        2000,
+        lambda _, c: step(optimizer, weights * (c[0] - target), *c),
+        (start, optimizer.init(start)),
     )[0]
 
 
@@ -315,7 +327,9 @@ def test_a_penalty_has_its_full_strength_behind_a_preconditioner(options):
 
 
 def test_a_penalty_acts_where_the_loss_has_no_gradient():
-    groups = sj.ssmd(FALLING, preconditioner=optax.scale_by_adam(), penalty=penalties.GroupLasso(1.0, axis=1))
+    groups = sj.ssmd(
+        FALLING, preconditioner=optax.scale_by_adam(), penalty=penalties.GroupLasso(1.0, axis=1)
+    )
     point = end(groups, lambda x: (x - np.array([3, 4])) * np.array([[1], [0]]), np.ones((2, 2)))
     assert_allclose(point, [[2.4, 3.2], [0, 0]], atol=1e-3)
 
@@ -337,7 +351,11 @@ def test_adam_runs_in_float32_for_half_precision_params(dtype):
 @pytest.mark.parametrize("rate", [1e-2, 1e-3])
 @pytest.mark.parametrize(
     ("constraint", "solution"),
-    [(SIMPLEX, NEAREST), (sets.L2Ball(1.0), TARGET / np.linalg.norm(TARGET)), (sets.Box(0.0, 1.5), [1.5, 1.3, 1])],
+    [
+        (SIMPLEX, NEAREST),
+        (sets.L2Ball(1.0), TARGET / np.linalg.norm(TARGET)),
+        (sets.Box(0.0, 1.5), [1.5, 1.3, 1]),
+    ],
 )
 def test_a_long_run_in_bfloat16_ends_within_rounding_of_the_minimum(constraint, solution, rate):
     optimizer = sj.constrain(optax.adam(rate), constraint)
@@ -355,5 +373,3 @@ def test_a_run_differentiates_in_the_learning_rate(x64):
         return x @ COSTS
 
     assert_differentiable(along)
-
-

@@ -73,7 +73,11 @@ WARNINGS = {"lbfgs": "solve", "galore": "Adafactor", "sam": "outside", "dpsgd": 
 
 rng = np.random.default_rng(0)
 DESIGN = (rng.normal(size=(30, 6)) + 0.7 * rng.normal(size=(30, 1))) / 7
-TARGET, FACES, LEVELS = 0.7 * rng.normal(size=SHAPE), rng.normal(size=(5, 18)), rng.uniform(0.1, 0.5, 5)
+TARGET, FACES, LEVELS = (
+    0.7 * rng.normal(size=SHAPE),
+    rng.normal(size=(5, 18)),
+    rng.uniform(0.1, 0.5, 5),
+)
 NOISE = np.geomspace(0.01, 0.1, 18).reshape(SHAPE)
 SETS = {
     "box": (sets.Box(0.0, 0.6), lambda z: [z >= 0, z <= 0.6]),

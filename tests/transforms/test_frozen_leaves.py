@@ -46,13 +46,17 @@ def test_a_frozen_leaf_does_not_move_and_the_rest_end_at_their_minimum(still, wh
 def test_a_leaf_that_rests_at_times_ends_at_the_minimum_and_stays(inner, where):
     optimizer = sj.constrain(with_b(inner), SETS[where])
     for steps in (1500, 4000):
-        assert_allclose(descend(optimizer, gradient, START, steps)[0]["b"], [0.275, 0.175], atol=2e-3)
+        assert_allclose(
+            descend(optimizer, gradient, START, steps)[0]["b"], [0.275, 0.175], atol=2e-3
+        )
 
 
 def test_a_large_frozen_leaf_leaves_the_rest_of_a_ball_to_a_small_one():
     start = {"a": np.zeros(2, np.float32), "b": np.full(10_000, 0.0099, np.float32)}
     optimizer = sj.constrain(with_b(optax.set_to_zero()), sets.L2Ball(1.0))
-    point, state = descend(optimizer, lambda x: {"a": x["a"] - np.float32([3, 4]), "b": x["b"]}, start, 1000)
+    point, state = descend(
+        optimizer, lambda x: {"a": x["a"] - np.float32([3, 4]), "b": x["b"]}, start, 1000
+    )
     assert_array_equal(point["b"], start["b"])
     assert_allclose(point["a"], np.sqrt(1 - 0.99**2) * np.array([0.6, 0.8]), atol=1e-3)
     assert state.missed == 0

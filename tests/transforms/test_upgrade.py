@@ -25,7 +25,9 @@ OPTIMIZERS = {
     "adam": optax.chain(sj.constrain(optax.adamw(0.02), sets.Simplex()), MEAN),
     "wrapped": optax.MultiSteps(
         optax.inject_hyperparams(
-            lambda rate: sj.constrain(optax.rmsprop(rate, momentum=0.5), sets.Product(sets.Simplex()))
+            lambda rate: sj.constrain(
+                optax.rmsprop(rate, momentum=0.5), sets.Product(sets.Simplex())
+            )
         )(0.002),
         2,
     ),
@@ -61,7 +63,9 @@ def pickled(folder, name):
 
 READERS = {
     "pickle": lambda folder, name: pickled(folder, name)[0].state.optimizer,
-    "flax": lambda folder, name: serialization.msgpack_restore((folder / f"{name}.flax").read_bytes()),
+    "flax": lambda folder, name: serialization.msgpack_restore(
+        (folder / f"{name}.flax").read_bytes()
+    ),
     "orbax": lambda folder, name: orbax.PyTreeCheckpointer().restore(folder / name),
 }
 
@@ -94,7 +98,10 @@ def test_a_run_and_a_sweep_go_on_to_the_minimum(folder, name):
 @pytest.mark.parametrize("name", ["adam", "preconditioned"])
 def test_update_takes_a_pickled_state_as_it_is(folder, name):
     result, optimizer = pickled(folder, name)[0], OPTIMIZERS[name]
-    states = result.state.optimizer, sj.upgrade_state(result.state.optimizer, optimizer.init(result.params))
+    states = (
+        result.state.optimizer,
+        sj.upgrade_state(result.state.optimizer, optimizer.init(result.params)),
+    )
     as_it_is, upgraded = (apply(optimizer, result.params, [TARGET] * 2, s)[0] for s in states)
     chex.assert_trees_all_close(as_it_is, upgraded, atol=1e-6)
 
