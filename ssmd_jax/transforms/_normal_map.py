@@ -12,7 +12,6 @@ u = 0 nothing moves, whatever γ is. So γ may change at every step and differ b
 the params that the set treats independently.
 """
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,16 +27,10 @@ from ssmd_jax.transforms._holding import Leaves, holding_shifts
 from ssmd_jax.transforms._pieces import Pieces, is_entrywise, pieces_of
 from ssmd_jax.transforms._rounding import rounded
 
-_SLOWER = float(
-    os.environ.get("SLOWER", 10)
-)  # γ over the optimizer's own stepsize. n follows the gradient this much more slowly.
-_DECAY = float(os.environ.get("DECAY", 0.99))  # of the sums that measure that stepsize
-_NORMAL_SHARE = float(
-    os.environ.get("SHARE", 1e-3)
-)  # of n in the second sum. It keeps γ·n finite as g + n vanishes.
-_NEAR = float(
-    os.environ.get("NEAR", 0.25)
-)  # γ·n over the largest param, on a set that may be slow or wrong far from it
+_SLOWER = 5  # γ over the optimizer's own stepsize. n follows the gradient this much more slowly.
+_DECAY = 0.99  # of the sums that measure that stepsize
+_NORMAL_SHARE = 1e-3  # of n in the second sum. It keeps γ·n finite as g + n vanishes.
+_NEAR = 0.25  # γ·n over the largest param, on a set that may be slow or wrong far from it
 _LARGEST_SCALE = 1e30
 _ROUNDINGS = 32  # A change of so many is the projection's own error.
 
@@ -68,8 +61,8 @@ class _Leaf(NamedTuple):
     move: jax.Array
     moved: jax.Array
     pulled: jax.Array
-    idle: jax.Array  # for each piece, whether the optimizer leaves it where it is
-    scale: jax.Array  # γ, for each piece
+    idle: jax.Array | bool = False  # for each piece, whether the optimizer leaves it where it is
+    scale: jax.Array | float = 0.0  # γ, for each piece
 
 
 def _measured(pieces: Pieces, leaves: list[_Leaf], pulls: Leaves) -> list[_Leaf]:
@@ -205,20 +198,15 @@ class NormalMap(NamedTuple):
         missed: jax.Array | None,
     ) -> tuple[PyTree, NormalState, jax.Array | None]:
         """The updates for the `moves` that the optimizer made of `pulls`, the state, the misses."""
-        every, covered, structure = (
-            self._pieces(params),
-            self.covered(params),
-            vector.structure(params),
-        )
+        every, covered = self._pieces(params), self.covered(params)
+        structure = vector.structure(params)
         updates = jax.tree.leaves(floats.cast_like(moves, params))
         if not every:
             return structure.unflatten(updates), state, missed
         wide = floats.widen(params)
         x, u = jax.tree.leaves(wide), jax.tree.leaves(floats.cast_like(moves, wide))
         kept = zip(covered, *map(jax.tree.leaves, state[:3]), strict=True)
-        leaves = {
-            i: _Leaf(x[i], n, u[i], moved, pulled, *[None] * 2) for i, n, moved, pulled in kept
-        }  # type: ignore[arg-type]
+        leaves = {i: _Leaf(x[i], n, u[i], moved, pulled) for i, n, moved, pulled in kept}
 
         def renew(change: Callable[..., list[_Leaf]], arrays: Leaves) -> None:
             for pieces in every:

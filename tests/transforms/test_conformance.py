@@ -186,4 +186,6 @@ def test_counts_stop_at_the_int32_limit(make):
     )
     params, state = expected(make, state=state)
     chex.assert_tree_all_finite((params, state))
-    assert all(leaf == limit for leaf in jax.tree.leaves(state) if leaf.dtype == jnp.int32)
+    for path, leaf in jax.tree.leaves_with_path(state):
+        if leaf.dtype == jnp.int32:
+            assert leaf == limit - jax.tree_util.keystr(path).endswith(".missed")

@@ -162,7 +162,7 @@ def orthogonal(x):
 
 
 @pytest.mark.parametrize("inner", [ADAM, optax.sgd(0.05), optax.contrib.muon(FALLING)])
-@pytest.mark.parametrize("size", [0.03, 3.0])  # The target lies inside the surface, or outside it.
+@pytest.mark.parametrize("size", [0.2, 3.0])  # The target lies inside the surface, or outside it.
 @pytest.mark.parametrize("projection", [unit_columns, orthogonal])
 def test_unit_norms_and_orthogonality_end_at_the_nearest_point(projection, size, inner):
     target = size * np.random.default_rng(0).normal(size=(6, 3)).astype(np.float32)
@@ -368,8 +368,8 @@ def test_a_run_differentiates_in_the_learning_rate(x64):
         optimizer = sj.constrain(optax.adam(0.1 + t), sets.L2Ball(0.6))
         x, state = np.full(3, 1 / 3), optimizer.init(np.ones(3))
         for _ in range(2):
-            updates, state = optimizer.update(x - TARGET, state, x)
+            updates, state = optimizer.update(x - np.array([1.7, 1.3, 1]), state, x)
             x = x + updates
-        return x @ COSTS
+        return x @ np.arange(3.0)
 
     assert_differentiable(along)

@@ -43,7 +43,7 @@ ARGUMENTS = {  # for those that need more than RATE
     "momo": [falling(0.2)],
     "noisy_sgd": [RATE, 0.01, 0.55, 0],
     "optimistic_adam": [0.003],
-    "polyak_sgd": [0.2, falling(1.0)],
+    "polyak_sgd": [0.2, falling(1.0), -1.0],
     "prodigy": [falling(1.0)],
     "rprop": [0.01],
     "sam": [optax.adam(RATE), ADVERSARY],
