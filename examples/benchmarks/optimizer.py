@@ -82,7 +82,7 @@ def adam_on_a_simplex(size, learning_rate):
     assert simplex.contains(mine(data)[0])
 
 
-def adam_on_a_transformer(layers, width):
+def adam_on_a_transformer(layers, width, *, in_one_call):
     """Every column of every matrix is in a ball, and the biases and norms' scales are free."""
     shapes = {
         "qkv": (width, 3 * width),
@@ -103,11 +103,16 @@ def adam_on_a_transformer(layers, width):
             updates, state = optimizer.update(gradient, carry[1], carry[0])
             return optax.apply_updates(carry[0], updates), state
 
+        def loop(carry, gradient):
+            return jax.lax.fori_loop(0, 16, lambda _, carry: step(carry, gradient), carry)
+
         start = limit.project(optax.tree.random_like(jax.random.key(1), model))
-        run = stepper(step, start, optimizer.init(start), steps=16)
+        call, calls = (loop, 1) if in_one_call else (step, 16)
+        run = stepper(call, start, optimizer.init(start), steps=calls)
         return lambda: run(gradient)
 
     name = f"16 steps of `constrain(adam)` on a transformer of {optax.tree.size(model):,} weights"
+    name += ", in one compiled loop" if in_one_call else ", a call for each"
     plain = optax.chain(adam, sj.project(limit))
     compare(name, "Adam and a projection", steps(sj.constrain(adam, limit)), steps(plain))
 
@@ -146,7 +151,8 @@ def run(shrink):
     one_update(10**7 // shrink**2)
     for learning_rate in (1e-3, 1e-6):  # Steps far longer than an entry, and about as long.
         adam_on_a_simplex(10**6 // shrink**2, learning_rate)
-    adam_on_a_transformer(*((4, 256) if shrink == 1 else (1, 2)))
+    for in_one_call in (True, False):
+        adam_on_a_transformer(*((4, 256) if shrink == 1 else (1, 2)), in_one_call=in_one_call)
     problem, box, size = UtilityProblem(3), sj.sets.Box(0.0, 10.0), f"{seeds} seeds × {steps} steps"
     start = jnp.asarray(problem.start, jnp.float32)
     for name, loss, where in (

@@ -1,11 +1,10 @@
-"""How the choice of stepsize and of gradient scaling moves the answer. Nothing here is timed."""
+"""How the choice of stepsize moves the answer. Nothing here is timed."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from measure import row, table, times
 
 import ssmd_jax as sj
@@ -24,17 +23,6 @@ ADAPTIVE = {
     ),
     "`dog()`": lambda _: stepsizes.dog(),
     "`dog(first_move=0.1)`": lambda _: stepsizes.dog(first_move=0.1),
-}
-
-# The point of the simplex nearest to TARGET is (0.7, 0.3, 0).
-TARGET, NOISE = np.array([1.7, 1.3, 1.0]), np.array([1.0, 0.1, 0.1])
-SCALINGS = {
-    "SGD": optax.sgd(1e-3),
-    "RMSProp, decay 0.999": optax.rmsprop(1e-3, decay=0.999),
-    "RMSProp, decay 0.9 (its default)": optax.rmsprop(1e-3),
-    "SGD, clipped to norm 1 (always active)": optax.chain(
-        optax.clip_by_global_norm(1.0), optax.sgd(1e-3)
-    ),
 }
 
 
@@ -67,23 +55,5 @@ def compare_rules(num_seeds):
         row(name, *map(times, gaps(make_rule) / tuned))
 
 
-def noisy_loss(x, key):
-    return jnp.sum((x - TARGET - NOISE * jax.random.normal(key, x.shape)) ** 2) / 2
-
-
-def compare_scalings(num_seeds):
-    table("Bias on a simplex, where the solution's first entry is 0.7", "Optimizer", "First entry")
-    options = {"key": jax.random.key(0), "num_seeds": num_seeds, "num_steps": 20_000}
-    for name, optimizer in SCALINGS.items():
-        chain = optax.chain(
-            sj.constrain(optimizer, sj.sets.Simplex()),
-            sj.average_iterates(sj.averaging.polynomial(3)),
-        )
-        runs = sj.sweep(noisy_loss, jnp.ones(3) / 3, chain, **options)
-        row(name, f"{runs.average[:, 0].mean():.2f}")
-
-
 def run(shrink):
-    num_seeds = max(SEEDS // shrink, 1)
-    compare_rules(num_seeds)
-    compare_scalings(num_seeds)
+    compare_rules(max(SEEDS // shrink, 1))

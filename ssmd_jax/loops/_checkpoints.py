@@ -86,7 +86,7 @@ def _restored(stored: list[jax.Array | np.ndarray], like: PyTree) -> PyTree:
 
 def _as_saved(saved: list[str], carry: PyTree, layout: PyTree) -> tuple[list[Any], list[Any]]:
     """For each leaf that a header describes, one like it and its sharding."""
-    leaves = _by_description(carry)
+    leaves: dict[str, Any] = _by_description(carry)
     shardings = dict(zip(leaves, jax.tree.leaves(layout), strict=True))
     for description in set(saved) - leaves.keys():
         dtype, bracket, shape = description.rpartition(" float")[2].partition("[")

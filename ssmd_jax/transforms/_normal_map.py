@@ -31,6 +31,7 @@ _SLOWER = 5  # γ over the optimizer's own stepsize. n follows the gradient this
 _DECAY = 0.99  # of the sums that measure that stepsize
 _NORMAL_SHARE = 1e-3  # of n in the second sum. It keeps γ·n finite as g + n vanishes.
 _NEAR = 0.25  # γ·n over the largest param, on a set that may be slow or wrong far from it
+_MOST_GROWTH = 2  # of γ·n in one step, over its size and the move's together
 _LARGEST_SCALE = 1e30
 _ROUNDINGS = 32  # A change of so many is the projection's own error.
 
@@ -70,25 +71,25 @@ def _measured(pieces: Pieces, leaves: list[_Leaf], pulls: Leaves) -> list[_Leaf]
 
     def counted(leaf: _Leaf, pull: jax.Array) -> _Leaf:
         pull = pull.mean(tuple(range(pull.ndim - leaf.x.ndim))) if pull.ndim > leaf.x.ndim else pull
-        move = pieces.sum(jnp.abs(leaf.move))
-        pull = pieces.sum(jnp.abs(pull) + _NORMAL_SHARE * jnp.abs(leaf.normal))
+        move = pieces.size([leaf.move])
+        pull = pieces.size([pull]) + _NORMAL_SHARE * pieces.size([leaf.normal])
         pulled = _DECAY * leaf.pulled + jnp.where(move == 0, 0, pull)
         return leaf._replace(moved=_DECAY * leaf.moved + move, pulled=pulled, idle=move == 0)
 
     leaves = list(map(counted, leaves, pulls))
-    each = _Leaf(*zip(*leaves, strict=True))  # type: ignore[arg-type]
-    scale = floats.safe_divide(_SLOWER * pieces.across(each.moved), pieces.across(each.pulled))
-    scale = jnp.minimum(scale, _LARGEST_SCALE)
+    moved, pulled = sum(leaf.moved for leaf in leaves), sum(leaf.pulled for leaf in leaves)
+    scale = jnp.minimum(floats.safe_divide(_SLOWER * moved, pulled), _LARGEST_SCALE)
     if not pieces.far:
-        reach = jnp.maximum(_NEAR * pieces.largest(each.x), _SLOWER * pieces.largest(each.move))
-        normal = pieces.largest(each.normal)
+        x, move = pieces.largest([f.x for f in leaves]), pieces.largest([f.move for f in leaves])
+        reach = jnp.maximum(_NEAR * x, _SLOWER * move)
+        normal = pieces.largest([leaf.normal for leaf in leaves])
         scale = jnp.where(scale * normal > reach, floats.safe_divide(reach, normal), scale)
     return [leaf._replace(scale=scale.astype(leaf.x.dtype)) for leaf in leaves]
 
 
 def _held(every: list[Pieces], leaves: dict[int, _Leaf]) -> dict[int, jax.Array]:
     """For each leaf that shares a piece, whether the optimizer moves others there and not it."""
-    held = {}
+    held: dict[int, jax.Array] = {}
     for pieces in every:
         if len(pieces.leaves) > 1:
             some_move = ~jnp.stack([leaves[i].idle for i in pieces.leaves]).all()
@@ -106,21 +107,21 @@ def _settled(leaf: _Leaf, point: jax.Array, held: jax.Array | bool) -> jax.Array
 def _with_new_normals(pieces: Pieces, leaves: list[_Leaf], changes: Leaves) -> list[_Leaf]:
     """(z − x⁺)/γ, from the `changes` that the params really make, so no rounding error piles up.
 
-    From a point of the set, z − x⁺ is no longer than z − x. If it is much longer, the params were
-    outside the set. That says nothing of the gradient, so it is shortened.
+    From a point of the set, z − x⁺ is about as long as z − x at most. If it is much longer, the
+    params were outside the set. That says nothing of the gradient, so it is shortened.
     """
-    ahead = [leaf.scale * leaf.normal for leaf in leaves]
-    rows = list(zip(ahead, leaves, changes, strict=True))
-    blocked = [a + (leaf.move - change) for a, leaf, change in rows]
-    square = pieces.across([pieces.sum(b * b) for b in blocked])
-    limit = 4 * pieces.across([pieces.sum((abs(a) + abs(leaf.move)) ** 2) for a, leaf, _ in rows])
-    share = jnp.where(square > limit, floats.safe_sqrt(floats.safe_divide(limit, square)), 1)
-
-    def renewed(leaf: _Leaf, blocked: jax.Array) -> _Leaf:
-        normal = blocked * floats.safe_divide(share.astype(blocked.dtype), leaf.scale)
-        return leaf._replace(normal=jnp.where(leaf.scale == 0, leaf.normal, normal))
-
-    return list(map(renewed, leaves, blocked))
+    blocked = [
+        leaf.scale * leaf.normal + (leaf.move - change)
+        for leaf, change in zip(leaves, changes, strict=True)
+    ]
+    scale, size = leaves[0].scale, pieces.size(blocked)
+    normal, move = pieces.size([f.normal for f in leaves]), pieces.size([f.move for f in leaves])
+    limit = _MOST_GROWTH * (scale * normal + move)
+    factor = floats.safe_divide(jnp.where(size > limit, floats.safe_divide(limit, size), 1), scale)
+    return [
+        leaf._replace(normal=jnp.where(scale == 0, leaf.normal, part * factor.astype(part.dtype)))
+        for leaf, part in zip(leaves, blocked, strict=True)
+    ]
 
 
 class NormalMap(NamedTuple):
@@ -158,7 +159,7 @@ class NormalMap(NamedTuple):
             return vector.structure(params).unflatten(made)
 
         def zeros(pieces: Pieces, leaf: jax.Array) -> jax.Array:
-            return pieces.sum(jnp.zeros_like(leaf))
+            return pieces.size([jnp.zeros_like(leaf)])
 
         return NormalState(unless_free(lambda _, n: n), unless_free(zeros), unless_free(zeros))
 

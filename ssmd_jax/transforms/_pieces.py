@@ -28,13 +28,11 @@ class Pieces(NamedTuple):
     axes: Axes
     far: bool
 
-    def sum(self, array: jax.Array) -> jax.Array:
-        """Over each piece, within one leaf."""
-        return jnp.sum(array, self.axes, keepdims=self.axes is not None)
-
-    def across(self, sums: Sequence[jax.Array]) -> jax.Array:
-        """Over each piece, given the `sum` of each of its leaves."""
-        return sums[0] if len(sums) == 1 else vector.total(vector.Vector.sum, sums)
+    def size(self, arrays: Sequence[jax.Array]) -> jax.Array:
+        """The sum of the magnitudes in each piece."""
+        if len(arrays) > 1:
+            return vector.total(lambda v: abs(v).sum(), arrays)
+        return jnp.sum(jnp.abs(*arrays), self.axes, keepdims=self.axes is not None)
 
     def largest(self, arrays: Sequence[jax.Array]) -> jax.Array:
         """The largest magnitude in each piece."""

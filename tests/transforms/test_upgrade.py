@@ -1,4 +1,4 @@
-"""States that a user of release 0.2.0 saved. `stored/0_2_0_states.zip` is what `store` wrote there."""
+"""States saved with release 0.2.0. `stored/0_2_0_states.zip` is what `store` wrote there."""
 
 import pickle
 import shutil
