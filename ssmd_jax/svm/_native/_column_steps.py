@@ -116,5 +116,5 @@ def column_descent(
             return best
         if proof.allowance > LOOSE_REACH * best.gap:
             reach = column_reach(rows)
-        pull = proof.pull
+        pull = proof.pull.vector
         wanted = (model.coef != 0) | (np.abs(pull) > l1)

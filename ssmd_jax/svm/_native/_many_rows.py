@@ -1,8 +1,10 @@
 """`ProofRows` for many problems at once, so that one certificate serves them all."""
 
+import copy
 import math
 from collections.abc import Callable
 from types import ModuleType
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -40,12 +42,7 @@ class ManyRows:
             self._absent = self.weights == 0
             self.present = self.count - self.sum(self._absent)
             self.targets = np.where(self._absent, 1 + 0 * self.targets, self.targets)
-        self.terms = _extension.kernels.Many(
-            self.matrix_of * np.int32(self.count),
-            self.targets,
-            self.weights,
-            **kernel_loss(loss, self.spread),
-        )
+        self.terms = self._terms()
         terms = min(_extension.kernels.TERM_BLOCK, self.count)
         self.depths = Depths(
             score=data.matrix.longest,
@@ -56,6 +53,18 @@ class ManyRows:
             + 1e-150,
             flushed=0.0,
         )
+
+    def _terms(self) -> Any:
+        firsts, loss = self.matrix_of * np.int32(self.count), kernel_loss(self.loss, self.spread)
+        return _extension.kernels.Many(firsts, self.targets, self.weights, **loss)
+
+    def with_targets(self, targets: np.ndarray) -> Self:
+        if targets is self.targets:
+            return self
+        other = copy.copy(self)
+        other.targets = self.spread(targets, self.count)
+        other.terms = other._terms()
+        return other
 
     def spread(self, array: Array, length: int = 1, dtype: type = float) -> np.ndarray:
         """As the kernels take it: with a row of its own for each problem."""
@@ -77,6 +86,14 @@ class ManyRows:
 
     def when(self, condition: Array, compute: Callable[[], State], otherwise: State) -> State:
         return self.choose(condition, compute(), otherwise) if np.any(condition) else otherwise
+
+    def repeat(
+        self, going: Callable[[State], Array], step: Callable[[int, State], State], state: State
+    ) -> State:
+        index = 0
+        while np.any(active := going(state)):
+            state, index = self.choose(active, step(index, state), state), index + 1
+        return state
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return self.spread(np.einsum("...i,...i", left, right)[..., None])

@@ -180,20 +180,27 @@ class NativeMatrix:
             return copied, math.inf
         return copied, float(np.square(self.lengths, dtype=float).sum()) / 2
 
-    def dense_gram(self, root: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    def over_blocks(
+        self,
+        term: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        shape: tuple[int, ...],
+        root: np.ndarray,
+        centre: np.ndarray,
+    ) -> np.ndarray:
+        """The sum of term(their `root`, rows) over dense blocks of the rows root·(x − centre)."""
         self.workers.use_blas()
         step = max(_FEWEST_COPIED, _BLOCK_ENTRIES // self.width)
 
         def job(begin: int, end: int) -> np.ndarray:
-            gram, room = np.zeros((self.width, self.width)), np.empty((step, self.width))
+            total, room = np.zeros(shape), np.empty((step, self.width))
             for first in range(begin, end, step):
                 self.workers.poll()
                 block = room[: min(step, end - first)]
                 self.kernel.take(first, first + len(block), root, centre, block, self.workers.poll)
-                gram += block.T @ block
-            return gram
+                total += term(root[first : first + len(block)], block)
+            return total
 
-        return self._over_spans(job, 4 * self.width**2, int(self.gram_costs()[0]))
+        return self._over_spans(job, 4 * math.prod(shape), int(self.gram_costs()[0]))
 
 
 class NativeWeightedRows:
@@ -212,12 +219,19 @@ class NativeWeightedRows:
         matrix, inputs = self._matrix, (self._stiffness, vector, float(shift))
         return matrix.accumulate(matrix.kernel.stiffness_product, (matrix.width,), *inputs)
 
+    def centred_gram(self, centre: np.ndarray) -> np.ndarray:
+        shape = 2 * centre.shape
+        return self._matrix.over_blocks(lambda _, Z: Z.T @ Z, shape, self.root, centre)
+
+    def centred_sum(self, centre: np.ndarray) -> np.ndarray:
+        return self._matrix.over_blocks(np.matmul, centre.shape, self.root, centre)
+
     def gram(self, centre: np.ndarray) -> np.ndarray:
         matrix = self._matrix
         copied, sparse = matrix.gram_costs()
         # Centring after the sum loses digits to a column with a large mean, so it must pay well.
         if copied <= max(2 * sparse, _SPAN_ENTRIES / 4):
-            return matrix.dense_gram(self.root, centre)
+            return self.centred_gram(centre)
         shape = matrix.width, matrix.width
         half = matrix.accumulate(matrix.kernel.half_gram, shape, self._stiffness, work=int(sparse))
         if centre.any():

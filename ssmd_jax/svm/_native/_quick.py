@@ -133,7 +133,7 @@ class Quick:
         rows = ManyRows(self._data, self._dense, task, loss)
         unfinished = np.zeros((rows.size, 1), bool)
 
-        def improve(problem: LinearProblem, opening: Opening) -> Best:
+        def improve(rows: ManyRows, problem: LinearProblem, opening: Opening) -> Best:
             best = opening.best
             if is_open(rows, problem, best).any():
                 best = self._rounds(rows, problem, opening)
@@ -143,6 +143,8 @@ class Quick:
         fit = answer(
             rows, LinearProblem(task.penalty, limits, self._method), task.start, task.dual, improve
         )
+        if not self._method.grade:
+            unfinished = ~fit.converged & (fit.num_epochs < limits.max_epochs)
         # The full solver leaves out the rows of no weight, which may be what overflowed.
         return Tried(fit, (unfinished | np.isnan(fit.objective))[:, 0])
 

@@ -1,8 +1,9 @@
 """`Rows` on the C++ kernels and NumPy. It compiles nothing."""
 
+import copy
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -179,6 +180,16 @@ class NativeRows:
         )
         state = _BatchState(state.inverse_metric, int(steps[-1]) + 1, totals[-1], dual_total)
         return Iterates(Model(point[:-1], point[-1]), Model(average[:-1], average[-1]), dual, state)
+
+    def with_targets(self, targets: np.ndarray) -> Self:
+        if targets is self.targets:
+            return self
+        other, loss = copy.copy(self), kernel_loss(self.loss, float)
+        other.targets, other.terms = (
+            targets,
+            _extension.kernels.Terms(targets, self.weights, **loss),
+        )
+        return other
 
     def slopes(self, scores: np.ndarray) -> np.ndarray:
         return self.smoothed_duals(unsmoothed(self), scores)[0]

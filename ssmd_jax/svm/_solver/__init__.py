@@ -8,8 +8,8 @@ goes through a certificate. The fit ends as soon as one meets the tolerance.
 3. `_newton`: Newton steps on the rows near a corner of the loss.
 """
 
-from ssmd_jax.svm._solver._answer import Opening, answer
-from ssmd_jax.svm._solver._best import goal, is_open, judge
+from ssmd_jax.svm._solver._answer import answer
+from ssmd_jax.svm._solver._best import Opening, goal, is_open, judge
 from ssmd_jax.svm._solver._certificate import penalty_value
 from ssmd_jax.svm._solver._chunks import Chunk, Outcome, Own, Shared, advance, with_chunk
 from ssmd_jax.svm._solver._mirror import Moments, column_reach

@@ -1,45 +1,15 @@
 """What comes before and after the phases: the start of a fit, and its answer."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
-
 import numpy as np
 
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, LinearProblem, Model
 from ssmd_jax.svm._result import Fit
-from ssmd_jax.svm._solver._best import begin, judge
+from ssmd_jax.svm._solver._best import Improve, begin, opening_at
 from ssmd_jax.svm._solver._certificate import FLOAT32_UNIT, certify
 from ssmd_jax.svm._solver._mirror import column_reach
+from ssmd_jax.svm._solver._outliers import despite_outliers
 from ssmd_jax.svm._solver._rows import Best, ProofRows
-
-
-class Opening(NamedTuple):
-    """Where a fit stands before its first phase."""
-
-    reach: Array  # for each column, a bound on its norm
-    best: Best
-    curvature: Number  # of the loss, with no weights
-    warm: Number  # whether the start is better than no weights
-    start: Model | None
-
-
-Improve: TypeAlias = Callable[[LinearProblem, Opening], Best]
-
-
-def _opening(
-    rows: ProofRows, problem: LinearProblem, start: Model | None, dual: Array | None
-) -> Opening:
-    reach = rows.quick_reach() if start is None and not problem.method.plain else column_reach(rows)
-    cold, curvature = begin(rows, problem, reach)
-    best = cold
-    if start is not None:
-        spoiled = 0 * (rows.reduce(rows.xp.sum, 0 * start.coef) + start.intercept)
-        dual = rows.slopes(rows.products(start, None)[0]) if dual is None else dual
-        best = judge(rows, problem, reach, cold._replace(upper=cold.upper + spoiled), start, dual)[
-            0
-        ]
-    return Opening(reach, best, curvature, best.upper < cold.upper, start)
 
 
 def _grade(
@@ -49,7 +19,7 @@ def _grade(
     xp, reach, corners = rows.xp, column_reach(rows), problem.penalty.corners
     if dual is None:
         solving = problem._replace(method=problem.method._replace(grade=False, float32=False))
-        best = improve(solving, _opening(rows, solving, model, None))
+        best = improve(rows, solving, opening_at(rows, solving, model, None))
     else:
         best = begin(rows, problem, reach)[0]
     proof = certify(rows, problem, reach, model, best.dual if dual is None else dual)
@@ -59,7 +29,7 @@ def _grade(
         # Equal bounds may have no float32 between them.
         rounded = (corners.lower == corners.upper) & (model.coef == rows.in_float32(inside))
         upper += xp.where(rows.reduce(xp.all, (model.coef == inside) | rounded), 0, xp.inf)
-    return Best(model, upper, proof.dual, xp.fmax(proof.lower, best.lower), best.epochs)
+    return Best(model, upper, proof.dual, xp.fmax(proof.lower, best.lower), best.epochs, None)
 
 
 def _rounded_up(rows: ProofRows, problem: LinearProblem, number: Number) -> Number:
@@ -88,10 +58,14 @@ def answer(
     if start is not None and not method.fit_intercept:
         refused = (start.intercept != 0) if method.grade else ~xp.isfinite(start.intercept)
         start = Model(start.coef, xp.where(refused, xp.nan, xp.zeros_like(start.intercept))[()])
+    sound: Number = True
     if method.grade and start is not None:
         best = _grade(rows, problem, start, dual, improve)
+    elif rows.loss.classifies:
+        best = improve(rows, problem, opening_at(rows, problem, start, dual))
     else:
-        best = improve(problem, _opening(rows, problem, start, dual))
+        opening = opening_at(rows, problem, start, dual)
+        best, sound = despite_outliers(rows, problem, opening, improve)
 
     objective = _rounded_up(rows, problem, best.upper)
     gap = _rounded_up(rows, problem, xp.maximum(objective - best.lower, 0))
@@ -102,7 +76,7 @@ def answer(
         intercept=xp.asarray(best.model.intercept + spoiled, dtype),
         objective=xp.asarray(objective, dtype),
         dual_gap=xp.asarray(gap, dtype),
-        converged=xp.asarray(gap <= problem.limits.tol * objective),
+        converged=xp.asarray(sound & (gap <= problem.limits.tol * objective)),
         num_epochs=xp.asarray(best.epochs, np.int32),
         dual=xp.asarray(sign * best.dual + 0.0, dtype),
     )

@@ -1,5 +1,8 @@
 """The best of a fit so far, where it begins, and when it is over."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
 from ssmd_jax._core.value import Number
 from ssmd_jax.losses import Piecewise
 from ssmd_jax.svm._problem import Array, LinearProblem, Model
@@ -10,6 +13,7 @@ from ssmd_jax.svm._solver._certificate import (
     returnable,
     upper_bound,
 )
+from ssmd_jax.svm._solver._mirror import column_reach
 from ssmd_jax.svm._solver._rows import Best, ProofRows
 
 
@@ -17,6 +21,10 @@ def goal(rows: ProofRows, problem: LinearProblem) -> Number:
     """The relative gap to reach. Rounding the objective up to a float32 uses a little of `tol`."""
     tol = problem.limits.tol * (1 - 4 * FLOAT32_UNIT)
     return rows.xp.maximum(tol - 2 * FLOAT32_UNIT, tol / 2) if problem.method.float32 else tol
+
+
+def is_met(rows: ProofRows, problem: LinearProblem, best: Best) -> Number:
+    return best.gap <= goal(rows, problem) * best.upper
 
 
 def is_open(rows: ProofRows, problem: LinearProblem, best: Best) -> Number:
@@ -30,15 +38,16 @@ def judge(
 ) -> tuple[Best, Certificate]:
     """Certify a model and a dual point, and keep each if it is the best so far."""
     proof = certify(rows, problem, reach, model, dual)
-    model, upper = rows.choose(
-        proof.upper < best.upper, (proof.model, proof.upper), (best.model, best.upper)
+    found = proof.model, proof.upper, None if best.scores is None else proof.scores
+    model, upper, scores = rows.choose(
+        proof.upper < best.upper, found, (best.model, best.upper, best.scores)
     )
     dual, lower = rows.choose(
         proof.lower > best.lower, (proof.dual, proof.lower), (best.dual, best.lower)
     )
     if problem.report is not None:
         problem.report(best.epochs, (upper - lower) / rows.xp.where(upper > 0, upper, 1))
-    return Best(model, upper, dual, lower, best.epochs), proof
+    return Best(model, upper, dual, lower, best.epochs, scores), proof
 
 
 def loss_scale(rows: ProofRows, scores: Array) -> tuple[Number, Number]:
@@ -83,11 +92,45 @@ def begin(rows: ProofRows, problem: LinearProblem, reach: Array) -> tuple[Best, 
     curvature = rows.choose(slope * loss > 0, slope * (slope / loss), xp.ones_like(loss))
     upper = loss
     if penalty.corners is not None:  # The bounds may exclude w = 0.
-        model, upper = rows.when(
-            rows.reduce(xp.max, xp.abs(model.coef)) > 0,
-            lambda: upper_bound(rows, problem, reach, model, rows.products(model, None)[0])[:2],
-            (model, upper),
-        )
+
+        def moved() -> tuple[Model, Number, Array]:
+            scores = rows.products(model, None)[0]
+            return *upper_bound(rows, problem, reach, model, scores)[:2], scores
+
+        nonzero = rows.reduce(xp.max, xp.abs(model.coef)) > 0
+        model, upper, scores = rows.when(nonzero, moved, (model, upper, scores))
     valid = _is_valid(rows, problem) & xp.isfinite(rows.reduce(xp.max, reach) + upper)
     upper = rows.choose(valid, upper * (1 + 2.0**-51 * (rows.depths.terms + 64)), upper * xp.nan)
-    return Best(model, upper, xp.zeros(rows.count), xp.zeros_like(upper), 0), curvature
+    kept = None if rows.loss.classifies else scores
+    return Best(model, upper, xp.zeros(rows.count), xp.zeros_like(upper), 0, kept), curvature
+
+
+class Opening(NamedTuple):
+    """Where a fit stands before its first phase."""
+
+    reach: Array  # for each column, a bound on its norm
+    best: Best
+    curvature: Number  # of the loss, with no weights
+    warm: Number  # whether the start is better than no weights
+    start: Model | None  # of the paper's method, which takes it even if it is not the best
+
+
+Improve: TypeAlias = Callable[[Any, LinearProblem, Opening], Best]
+"""It runs the phases on its backend's own rows."""
+
+
+def opening_at(
+    rows: ProofRows, problem: LinearProblem, start: Model | None, dual: Array | None
+) -> Opening:
+    reach = rows.quick_reach() if start is None and not problem.method.plain else column_reach(rows)
+    cold, curvature = begin(rows, problem, reach)
+    best = cold
+    if start is not None:
+        spoiled = 0 * (rows.reduce(rows.xp.sum, 0 * start.coef) + start.intercept)
+        dual = rows.slopes(rows.products(start, None)[0]) if dual is None else dual
+        best = cold._replace(upper=cold.upper + spoiled)
+        best = judge(rows, problem, reach, best, start, dual)[0]
+    first = None
+    if problem.method.plain:
+        first = start or Model(rows.xp.zeros(rows.width), rows.xp.zeros(()))
+    return Opening(reach, best, curvature, best.upper < cold.upper, first)

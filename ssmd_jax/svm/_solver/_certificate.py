@@ -16,8 +16,19 @@ from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, Corners, LinearProblem, Model, Regularizer
 from ssmd_jax.svm._solver._rows import ProofRows
 
-_UNIT = 2.0**-53 * 1.01  # u, with room for the terms of second order
+UNIT = 2.0**-53 * 1.01  # u, with room for the terms of second order
 FLOAT32_UNIT = 2.0**-24 * 1.001
+
+
+class Pull(NamedTuple):
+    """What a lower bound needs to know of a feasible β."""
+
+    dual: Array
+    value: Number  # Σ c·dual_value
+    magnitude: Number  # at least Σ c·|dual_value|
+    squares: Number  # Σ (c·β)²
+    vector: Array  # v
+    error: Array  # of each v_j
 
 
 class Certificate(NamedTuple):
@@ -27,7 +38,7 @@ class Certificate(NamedTuple):
     lower: Number  # at most min P
     allowance: Number  # roughly, the part of the gap that only covers rounding errors
     scores: Array  # of the given model, once rounded and clipped
-    pull: Array  # v, before β was scaled
+    pull: Pull  # before β was scaled
     loss_gap: Number  # the part of the gap that lies in the loss, and not in the penalty
 
 
@@ -70,7 +81,7 @@ def upper_bound(
             size, depths.row_norm * (xp.sqrt(rows.dot(magnitudes, magnitudes)) + 1e-150)
         )
     size += (size > 0) * xp.abs(model.intercept)  # With w = 0 the scores are exact.
-    error = _UNIT * ((depths.score + 8) * size + 8 * _tube(rows.loss))
+    error = UNIT * ((depths.score + 8) * size + 8 * _tube(rows.loss))
     if depths.flushed:
         error += depths.flushed * rows.reduce(xp.sum, magnitudes)
     loss, least_margin = rows.loss_sums(scores, error)
@@ -83,7 +94,7 @@ def upper_bound(
     ):
         # On separable data P is tiny, and a margin that falls short by a rounding would outweigh
         # it. A slightly larger model clears every margin, and has no loss at all.
-        rounding = 2 * (FLOAT32_UNIT if problem.method.float32 else _UNIT)
+        rounding = 2 * (FLOAT32_UNIT if problem.method.float32 else UNIT)
         least_margin -= 2 * error + rounding * size
 
         def stretched() -> tuple[Model, Number]:
@@ -96,11 +107,13 @@ def upper_bound(
             return rows.choose(inside & (value < upper), (larger, value), (model, upper))
 
         model, upper = rows.when(least_margin > 0, stretched, (model, upper))
-    return model, upper * (1 + _UNIT * (2 * depths.terms + rows.width + 16)), error
+    return model, upper * (1 + UNIT * (2 * depths.terms + rows.width + 16)), error
 
 
-def _conjugate(rows: ProofRows, l2: Number, corners: Corners, pull: Array, error: Array) -> Number:
-    """The most that R*(v) is within `error` of `pull`. It is convex, so the ends suffice."""
+def conjugate_terms(
+    rows: ProofRows, l2: Number, corners: Corners, pull: Array, error: Array
+) -> Array:
+    """The most that each R*(v_j) is within `error` of `pull`. It is convex: the ends suffice."""
     xp = rows.xp
 
     def at(pull: Array) -> Array:
@@ -108,47 +121,61 @@ def _conjugate(rows: ProofRows, l2: Number, corners: Corners, pull: Array, error
         coef = corners.clip(xp, xp.where(excess == 0, 0, excess / l2))
         slope = pull - corners.l1 * xp.sign(coef)
         value = coef * (slope - l2 / 2 * coef)
-        value += _UNIT * (rows.width + 8) * xp.abs(coef) * (xp.abs(slope) + l2 * xp.abs(coef))
+        value += UNIT * (rows.width + 8) * xp.abs(coef) * (xp.abs(slope) + l2 * xp.abs(coef))
         return xp.where(xp.abs(coef) < xp.inf, value, xp.inf)
 
-    return rows.reduce(xp.sum, xp.maximum(at(pull + error), at(pull - error)))
+    return xp.maximum(at(pull + error), at(pull - error))
 
 
-def _lower_bound(
-    rows: ProofRows, problem: LinearProblem, reach: Array, coef: Array, dual: Array, pull: Array
-) -> tuple[Number, Number, Number, Number]:
-    """D at a multiple of β, that multiple, Σ c·dual_value(β), and the effect of the error in v."""
-    xp, depths, (l2, corners) = rows.xp, rows.depths, problem.penalty
-    value, magnitude, squares = rows.dual_sums(dual, 1.0)
-    # It covers the weights' own normalisation, and that the two signs of β balance only to
-    # rounding: scaling one of them by so much makes the balance exact.
-    relative = _UNIT * (4 * depths.terms + 32)
-    error = (relative + _UNIT * depths.pull) * xp.sqrt(squares) * reach
-    if depths.flushed:
-        error += depths.flushed * xp.sqrt(squares * rows.present)
-    effect = rows.dot(xp.abs(coef), error) + relative * magnitude
+def sum_error(rows: ProofRows) -> Number:
+    """The relative error of a sum over β.
+
+    It covers the weights' own normalisation, and that the two signs of β balance only to rounding:
+    scaling one of them by so much makes the balance exact.
+    """
+    return UNIT * (4 * rows.depths.terms + 32)
+
+
+def pull_of(rows: ProofRows, dual: Array, vector: Array, reach: Array, depth: Number) -> Pull:
+    """`vector` is v, summed over columns of norm `reach` in at most `depth` additions."""
+    xp, (value, magnitude, squares) = rows.xp, rows.dual_sums(dual, 1.0)
+    error = (sum_error(rows) + UNIT * depth) * xp.sqrt(squares) * reach
+    if rows.depths.flushed:
+        error += rows.depths.flushed * xp.sqrt(squares * rows.present)
+    return Pull(dual, value, magnitude, squares, vector, error)
+
+
+def lower_bound(
+    rows: ProofRows, penalty: Regularizer, coef: Array, pull: Pull, loose: Array = True
+) -> tuple[Number, Array]:
+    """D at a multiple of β, and that multiple of β.
+
+    Args:
+        loose: For each feature, whether its bounds are too far away to do without scaling β.
+    """
+    xp, (l2, corners), relative = rows.xp, penalty, sum_error(rows)
     if corners is None:
-        error += xp.abs(pull)
-        conjugate = rows.dot(error, error) / (2 * l2) * (1 + _UNIT * (rows.width + 8))
-        return value - relative * magnitude - conjugate, 1.0, value, effect
+        most = pull.error + xp.abs(pull.vector)
+        conjugate = rows.dot(most, most) / (2 * l2) * (1 + UNIT * (rows.width + 8))
+        return pull.value - relative * pull.magnitude - conjugate, pull.dual
 
     # With little or no L2, R* is large or infinite unless |v| ≤ l1 wherever no bound holds w back.
-    rising = xp.where(coef < corners.upper, pull + error, 0)
-    falling = xp.where(coef > corners.lower, error - pull, 0)
-    scale = corners.l1 / rows.reduce(xp.max, xp.maximum(rising, falling)) * (1 - 16 * _UNIT)
+    rising = xp.where(loose & (coef < corners.upper), pull.vector + pull.error, 0)
+    falling = xp.where(loose & (coef > corners.lower), pull.error - pull.vector, 0)
+    scale = corners.l1 / rows.reduce(xp.max, xp.maximum(rising, falling)) * (1 - 16 * UNIT)
     scale = xp.where((scale >= 0) & (scale < 1), scale, 1.0)
 
     def bound(scale: Number, value: Number, magnitude: Number) -> Number:
-        conjugate = _conjugate(rows, l2, corners, scale * pull, scale * error)
-        return value - relative * magnitude - conjugate
+        terms = conjugate_terms(rows, l2, corners, scale * pull.vector, scale * pull.error)
+        return value - relative * magnitude - rows.reduce(xp.sum, terms)
 
     def scaled() -> Number:
-        return bound(scale, *rows.dual_sums(dual, scale)[:2])
+        return bound(scale, *rows.dual_sums(pull.dual, scale)[:2])
 
-    whole = bound(1.0, value, magnitude)
+    whole = bound(1.0, pull.value, pull.magnitude)
     shrunk = rows.when((scale < 1) & (scale > 0), scaled, whole)
     lower, scale = rows.choose(shrunk > whole, (shrunk, scale), (whole, xp.ones_like(scale)))
-    return lower, scale, value, effect
+    return lower, scale * pull.dual
 
 
 def certify(
@@ -162,11 +189,11 @@ def certify(
     """
     given, model = model, model if problem.method.grade else returnable(rows, problem, model)
     dual = rows.feasible_dual(dual, problem.method.fit_intercept)
-    scores, pull = rows.products(model, rows.weights * dual)
-    answer, upper, score_error = upper_bound(rows, problem, reach, model, scores)
-    lower, scale, dual_value, effect = _lower_bound(rows, problem, reach, given.coef, dual, pull)
-    if problem.penalty.corners is not None:
-        dual = scale * dual
-    paired = penalty_value(rows, problem.penalty, model.coef) - rows.dot(pull, model.coef)
-    loss_gap = upper - dual_value - paired
-    return Certificate(answer, upper, dual, lower, score_error + effect, scores, pull, loss_gap)
+    scores, vector = rows.products(model, rows.weights * dual)
+    answer, upper, allowance = upper_bound(rows, problem, reach, model, scores)
+    pull = pull_of(rows, dual, vector, reach, rows.depths.pull)
+    lower, dual = lower_bound(rows, problem.penalty, given.coef, pull)
+    allowance += rows.dot(rows.xp.abs(given.coef), pull.error) + sum_error(rows) * pull.magnitude
+    paired = penalty_value(rows, problem.penalty, model.coef) - rows.dot(vector, model.coef)
+    loss_gap = upper - pull.value - paired
+    return Certificate(answer, upper, dual, lower, allowance, scores, pull, loss_gap)

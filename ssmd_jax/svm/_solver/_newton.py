@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, LinearProblem, Model
 from ssmd_jax.svm._solver._best import is_open, judge
+from ssmd_jax.svm._solver._extent import Extent, unbounded, with_extent
 from ssmd_jax.svm._solver._linear import newton_direction
 from ssmd_jax.svm._solver._multipliers import first_problem, next_problem, rescaled, rounding_costs
 from ssmd_jax.svm._solver._rows import Best, Rows
@@ -22,6 +23,8 @@ _FORGOTTEN = 1e-4  # A row whose stiffness has faded to this share is dropped fr
 _LOOK_AHEAD = 10.0  # Corners within this multiple of a short step count as met.
 _STALLED = 0.9  # A step stalls if it leaves more than this share of the gap,
 _NO_GAIN = 1e-9, 1e-3  # and is idle if it also gains under these shares of the gap and of rounding.
+_STUCK = 1e-4  # A step that gains under this share of the objective has left the model as it was,
+_UNEXPLAINED = 10  # so a gap of so many times the smoothing's cost is the certificate's own.
 _PATIENCE = 30  # steps in which neither Newton's method nor the gap has anything to show
 
 
@@ -41,6 +44,7 @@ class _State(NamedTuple):
     floor: _Hessian  # the least that the next Hessian may be
     iterations: Number  # of conjugate gradients, as `newton_direction` wants to hear again
     idle: Number
+    extent: Extent
 
 
 def _corners_ahead(rows: Rows, smooth: Smooth, point: Point, move: Array, rates: Array) -> _Hessian:
@@ -127,6 +131,9 @@ def newton_finish(
         solved = ~cut_short & (
             gain <= _SOLVED * xp.minimum(costs.total, _LARGEST_COST * best.upper)
         )
+        stuck = (best.gap > _STALLED * before.gap) & (gain < _STUCK * best.upper)
+        stuck &= best.gap > _UNEXPLAINED * costs.total
+        extent, best, pull = with_extent(rows, problem, state.extent, best, proof.pull, stuck=stuck)
         stalled = best.gap > _STALLED * before.gap
         renew = (solved & costs.too_much) | (stalled & (gain <= _NOISE * best.upper))
 
@@ -149,11 +156,12 @@ def newton_finish(
             best,
             following,
             point,
-            proof.pull,
+            pull.vector,
             steps=rows.choose(renew | stale, 0, state.steps + 1),
             floor=rows.when(renew | cut_short, floor, no_floor),
             iterations=iterations,
             idle=rows.choose(idle, state.idle + rows.choose(at_floor, _PATIENCE // 5, 1), 0),
+            extent=extent,
         )
 
     def going(state: _State) -> Number:
@@ -161,5 +169,15 @@ def newton_finish(
 
     smooth, scores = first_problem(rows, problem, best, curvature, anchored)
     point = Point(best.model, scores, no_floor.stiffness, no_floor.stiffness)
-    state = _State(best, smooth, point, no_floor.ridge, 0, no_floor, iterations=0, idle=0)
+    state = _State(
+        best,
+        smooth,
+        point,
+        no_floor.ridge,
+        0,
+        no_floor,
+        iterations=0,
+        idle=0,
+        extent=unbounded(rows),
+    )
     return rows.repeat(going, step, state).best

@@ -5,9 +5,9 @@ import functools
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, LinearProblem, Model
 from ssmd_jax.svm._result import Fit
-from ssmd_jax.svm._solver._answer import Opening, answer
+from ssmd_jax.svm._solver._answer import answer
 from ssmd_jax.svm._solver._batches import first_stepsize, plain_ssmd, restarted_ssmd
-from ssmd_jax.svm._solver._best import is_open
+from ssmd_jax.svm._solver._best import Opening, is_open
 from ssmd_jax.svm._solver._mirror import column_reach, effective_ridge, fitted_mirror, measure
 from ssmd_jax.svm._solver._newton import newton_finish
 from ssmd_jax.svm._solver._rows import FULL_UP_TO, Best, Rows
@@ -47,11 +47,10 @@ def _batches_and_newton(
     return rows.when(is_open(rows, problem, staged), finish, staged)
 
 
-def _all_phases(rows: Rows, small: bool, problem: LinearProblem, opening: Opening) -> Best:
+def _all_phases(small: bool, rows: Rows, problem: LinearProblem, opening: Opening) -> Best:
     reach, best, curvature, warm, start = opening
-    if problem.method.plain:
-        origin = Model(rows.xp.zeros(rows.width), rows.xp.zeros(()))
-        return plain_ssmd(rows, problem, reach, best, origin if start is None else start)
+    if start is not None:
+        return plain_ssmd(rows, problem, reach, best, start)
     if small and problem.method.finish and problem.method.batch_size is None:
         reach, near = column_reach(rows), _is_near(best)
         return newton_finish(rows, problem, reach, best, curvature=curvature, anchored=near)
@@ -80,4 +79,4 @@ def solve(
     Args:
         small: Whether Newton's steps cost so little that no phase pays before them.
     """
-    return answer(rows, problem, start, dual, functools.partial(_all_phases, rows, small))
+    return answer(rows, problem, start, dual, functools.partial(_all_phases, small))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.losses import Loss
@@ -26,6 +26,7 @@ class Best(NamedTuple):
     dual: Array
     lower: Number
     epochs: Number
+    scores: Array | None  # of the model, in a regression
 
     @property
     def gap(self) -> Number:
@@ -95,6 +96,12 @@ class WeightedRows(Protocol):
     def gram(self, centre: Array) -> Array:
         """Σ s·(x − centre)(x − centre)ᵀ."""
 
+    def centred_gram(self, centre: Array) -> Array:
+        """`gram`, with the centre taken from each row before anything is summed."""
+
+    def centred_sum(self, centre: Array) -> Array:
+        """Σ s·(x − centre), likewise."""
+
     def row_gram(self, scale: Array) -> Array:
         """Z·diag(scale)·Zᵀ."""
 
@@ -135,6 +142,11 @@ class ProofRows(Protocol):
     def when(self, condition: Number, compute: Callable[[], State], otherwise: State) -> State:
         """`choose`, where the first is computed only if it is needed."""
 
+    def repeat(
+        self, going: Callable[[State], Number], step: Callable[[Number, State], State], state: State
+    ) -> State:
+        """Apply `step` while `going`. It gets the count of steps so far, which `vmap` shares."""
+
     # Arithmetic.
 
     def dot(self, left: Array, right: Array) -> Number:
@@ -164,6 +176,9 @@ class ProofRows(Protocol):
 
     # Passes over the losses. β is the dual point, as in `losses`.
 
+    def with_targets(self, targets: Array) -> Self:
+        """The same rows of a regression, with other targets."""
+
     def slopes(self, scores: Array) -> Array:
         """Minus the slope of each row's loss."""
 
@@ -184,11 +199,6 @@ class Rows(ProofRows, Protocol):
     batches: int  # in an epoch
     run: int  # the batches between two updates of what touches every feature
     phases: Sequence[Phase]  # the backend's own, which come before the others
-
-    def repeat(
-        self, going: Callable[[State], Number], step: Callable[[Number, State], State], state: State
-    ) -> State:
-        """Apply `step` while `going`. It gets the count of steps so far, which `vmap` shares."""
 
     def solve(self, matrix: Array, vector: Array) -> Array:
         """The solution of a positive definite system. It is not finite if that fails."""

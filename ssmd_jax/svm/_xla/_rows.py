@@ -1,8 +1,10 @@
 """`Rows` in plain JAX. It needs x64, and is the reference that the kernels are tested against."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +59,14 @@ class XlaWeightedRows:
 
         empty = jnp.zeros(2 * centre.shape)
         return self._rows.total(self._rows.matrix.fold_rows(self.root, add, empty))
+
+    centred_gram = gram
+
+    def centred_sum(self, centre: jax.Array) -> jax.Array:
+        def add(root: jax.Array, block: jax.Array, total: jax.Array) -> jax.Array:
+            return total + ((block - centre[None]) * (root**2)[:, None]).sum(0)
+
+        return self._rows.total(self._rows.matrix.fold_rows(self.root, add, 0 * centre))
 
     def row_gram(self, scale: jax.Array) -> jax.Array:
         """With an L2 penalty alone the scale is all but uniform, and X·Xᵀ serves every step."""
@@ -196,6 +206,11 @@ class XlaRows(Control):
 
     def batch_epoch(self, plan: BatchPlan, iterates: Iterates, seed: Number) -> Iterates:
         return _epoch.batch_epoch(self, self.matrix, plan, iterates, seed)
+
+    def with_targets(self, targets: jax.Array) -> Self:
+        other = copy.copy(self)
+        other.targets = targets
+        return other
 
     def slopes(self, scores: jax.Array) -> jax.Array:
         return self.smoothed_duals(unsmoothed(self), scores)[0]
