@@ -7,6 +7,7 @@ import numpy as np
 from ssmd_jax.losses import Loss
 from ssmd_jax.svm import _inputs
 from ssmd_jax.svm._native._column_steps import column_descent
+from ssmd_jax.svm._native._features_in_use import on_features_in_use
 from ssmd_jax.svm._native._matrix import NativeMatrix
 from ssmd_jax.svm._native._row_steps import coordinate_descent
 from ssmd_jax.svm._native._rows import NativeRows
@@ -15,7 +16,9 @@ from ssmd_jax.svm._problem import Array, Matrix, Method, Task
 
 _PHASES = (
     functools.partial(column_descent, if_few=True),
+    functools.partial(on_features_in_use, if_few_rows=True),
     coordinate_descent,
+    functools.partial(on_features_in_use, if_few_rows=False),
     functools.partial(column_descent, if_few=False),
 )
 

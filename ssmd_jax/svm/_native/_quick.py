@@ -85,6 +85,9 @@ def is_worth_a_try(
         return False
     if alone and _row_steps.is_tall(matrix):
         return matrix.pass_cost <= _TINY
+    # Steps on rows crawl on wide data with an L1 term and no L2, where the full solver does not.
+    if alone and matrix.count < matrix.width and not np.any(every.penalty.l2):
+        return False
     packs = every.penalty.corners is None and _working.gains_from_packing(matrix)
     return matrix.entries <= (_LARGEST if packs else min(_SMALL * problems, _LARGEST))
 

@@ -181,6 +181,14 @@ class NativeRows:
         state = _BatchState(state.inverse_metric, int(steps[-1]) + 1, totals[-1], dual_total)
         return Iterates(Model(point[:-1], point[-1]), Model(average[:-1], average[-1]), dual, state)
 
+    def with_columns(self, columns: np.ndarray) -> "NativeRows":
+        """A copy of some features."""
+        X, positions = self.matrix.X, self.matrix.positions
+        X = X[:, columns] if positions is None else X[:, columns][positions]
+        matrix = NativeMatrix(X, self.matrix.workers)
+        terms = {"targets": self.targets, "weights": self.weights, "loss": self.loss}
+        return NativeRows(matrix, matrix.measure()[0], **terms, method=Method(), phases=())
+
     def with_targets(self, targets: np.ndarray) -> Self:
         if targets is self.targets:
             return self

@@ -9,10 +9,12 @@ goes through a certificate. The fit ends as soon as one meets the tolerance.
 """
 
 from ssmd_jax.svm._solver._answer import answer
-from ssmd_jax.svm._solver._best import Opening, goal, is_open, judge
+from ssmd_jax.svm._solver._best import Opening, goal, is_open, judge, opening_at
 from ssmd_jax.svm._solver._certificate import penalty_value
 from ssmd_jax.svm._solver._chunks import Chunk, Outcome, Own, Shared, advance, with_chunk
+from ssmd_jax.svm._solver._linear import newton_direction
 from ssmd_jax.svm._solver._mirror import Moments, column_reach
+from ssmd_jax.svm._solver._newton import newton_finish
 from ssmd_jax.svm._solver._phases import solve
 from ssmd_jax.svm._solver._rows import (
     FULL_UP_TO,
