@@ -100,7 +100,6 @@ def on_features_in_use(
         best = best._replace(epochs=found.epochs)
         best, proof = judge(rows, problem, reach, best, found.model, found.dual)
         pull, dual, used = proof.pull.vector, found.dual, found.model.coef != 0
-        print('   ',held.sum(),used.sum(),best.epochs,found.gap/found.upper,best.gap/best.upper,best.upper) if __import__('os').environ.get('V') else 0
         stuck = best.gap >= before.gap and not (distinct & ~held & (np.abs(pull) > l1)).any()
         if stuck or np.count_nonzero(used) > _MOST_IN_USE or not is_open(rows, problem, best):
             break

@@ -39,13 +39,28 @@ struct Compressed {
 
 template <int kLanes, typename Term>
 double sum_in_lanes(int64_t length, Term term) {
-  double lanes[kLanes] = {};
   int64_t k = 0;
+  double sum = 0;
+#ifdef __GNUC__
+  if constexpr (kLanes == 16) {  // An array of so many lanes would be kept in memory.
+    using Quad = double __attribute__((vector_size(32)));
+    const auto add = [&](Quad& total, int64_t at) {
+      total += Quad{term(at), term(at + 1), term(at + 2), term(at + 3)};
+    };
+    Quad a = {}, b = {}, c = {}, d = {};
+    for (; k + 16 <= length; k += 16) add(a, k), add(b, k + 4), add(c, k + 8), add(d, k + 12);
+    if (k + 8 <= length) add(a, k), add(b, k + 4), k += 8;
+    if (k + 4 <= length) add(c, k), k += 4;
+    for (int tail = 0; tail < 3 && k < length; ++tail, ++k) sum += term(k);
+    a = (a + b) + (c + d);
+    return sum + ((a[0] + a[2]) + (a[1] + a[3]));
+  }
+#endif
+  double lanes[kLanes] = {};
   for (; k + kLanes <= length; k += kLanes) {
 #pragma omp simd if (kLanes > 2)
     for (int lane = 0; lane < kLanes; ++lane) lanes[lane] += term(k + lane);
   }
-  double sum = 0;
   if constexpr (kLanes == 2) {  // Whether a sparse row is odd cannot be predicted.
     if (length > 0) sum = double(length & 1) * term(length - 1);
   } else {
