@@ -17,7 +17,7 @@ from ssmd_jax.cli._measures import in_words, measure, note_unseen
 from ssmd_jax.cli._model_file import SavedModel, save, take_columns, used_columns
 from ssmd_jax.cli._output import check_destination, print_fields, tell
 from ssmd_jax.datasets import Examples, read
-from ssmd_jax.svm import CLASS_LOSSES, MOST_CLASSES, Backend, check_loss, choose_backend
+from ssmd_jax.svm import CLASS_LOSSES, MOST_CLASSES, Backend, Matrix, check_loss, choose_backend
 
 if TYPE_CHECKING:
     from ssmd_jax.estimators import SSMDClassifier, SSMDRegressor
@@ -125,6 +125,24 @@ def _estimator(
     return estimator.set_params(**{name: v for name, v in numbers.items() if v is not None})
 
 
+def _tell_of_columns(
+    estimator: "SSMDClassifier | SSMDRegressor", X: Matrix, indices: np.ndarray
+) -> None:
+    from ssmd_jax.estimators import cause_of_miss, hidden_cell
+
+    names = indices.tolist()
+    if estimator.converged_:
+        trouble = hidden_cell(X, np.atleast_2d(estimator.coef_), names)
+    else:
+        gap, stalled = (
+            estimator.dual_gap_ / estimator.objective_,
+            estimator.n_iter_ < estimator.max_iter,
+        )
+        trouble = cause_of_miss(X, gap, estimator.fit_intercept, names, stalled=stalled)
+    if trouble:
+        tell(f"warning: {trouble}")
+
+
 def _fit(
     examples: Examples, labels: list[str], y: np.ndarray, arguments: argparse.Namespace
 ) -> tuple[SavedModel, dict[str, Any]]:
@@ -144,9 +162,8 @@ def _fit(
 
     start = time.perf_counter()
     with warnings.catch_warnings():
-        # `train` gives this warning in terms of the command's flags.
-        missed = import_extra("sklearn.exceptions", "cli").ConvergenceWarning
-        warnings.simplefilter("ignore", missed)
+        # `train` gives the estimator's warnings in terms of the command's flags and features.
+        warnings.simplefilter("ignore", UserWarning)
         estimator.fit(X, y)
     seconds = time.perf_counter() - start
 
@@ -154,6 +171,7 @@ def _fit(
     objective, gap = estimator.objective_, estimator.dual_gap_
     if not all(np.isfinite(part).all() for part in (weights, intercepts, objective, gap)):
         raise ValueError("the fit overflowed. Bring the features and the penalty nearer to 1.")
+    _tell_of_columns(estimator, X, indices)
     if not arguments.file:
         # A saved model always applies to features as they stand in a file.
         weights = weights / deviation
@@ -209,8 +227,10 @@ def _missed(report: dict[str, Any], arguments: argparse.Namespace) -> str:
         remedy = "Leave out --no-finish, raise --max-iter or --tol"
     else:
         remedy = "Raise --max-iter or --tol"
+    inflated = report["relative_gap"] <= report["tol"]
+    objective = "an objective that a few huge errors inflate" if inflated else "the objective"
     return (
         f"warning: --tol {report['tol']:g} was missed: the certified gap is "
-        f"{report['relative_gap']:.2e} of the objective. {remedy}, scale the features, or use a "
+        f"{report['relative_gap']:.2e} of {objective}. {remedy}, scale the features, or use a "
         + ("smaller -c." if arguments.c else "larger --l2.")
     )

@@ -153,7 +153,8 @@ class AlphaSearch(LinearModel):
             best = _best(alphas, scores)
             self._train(run, targets, weights, penalties[best])
             self.alphas_, self.scores_, self.alpha_ = alphas, scores, float(alphas[best])
-            run.warn_of_misses(stacklevel=2)
+            self._warn(run)
+            _warn_at_an_end(alphas, self.alpha_)
         return self
 
     def score(
@@ -196,3 +197,15 @@ def _best(alphas: np.ndarray, scores: np.ndarray) -> int:
         raise ValueError("Every score is NaN. Use folds that hold all classes, or other scoring.")
     means = scored.mean(axis=0)
     return int(np.where(means == np.nanmax(means), alphas, 0).argmax())
+
+
+def _warn_at_an_end(alphas: np.ndarray, best: float) -> None:
+    """Of two values one is always at an end, so it takes three."""
+    if len(set(alphas)) > 2 and best in (alphas.min(), alphas.max()):
+        end, beyond = ("smallest", "smaller") if best == alphas.min() else ("largest", "larger")
+        warnings.warn(
+            f"The best alpha, {best:g}, is the {end} that was tried, so a {beyond} one may be "
+            f"better. Add {beyond} values to alphas.",
+            UserWarning,
+            stacklevel=3,
+        )

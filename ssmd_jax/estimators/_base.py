@@ -32,6 +32,26 @@ Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 Seed: TypeAlias = int | np.random.RandomState | None
 
 _BLOCK_NUMBERS = 2**22  # in the rows that are predicted together, or in their scores
+_OTHER_NAMES = {
+    "squared_error": 'loss="squared_epsilon_insensitive" to SSMDRegressor, with epsilon=0',
+    "absolute_error": 'loss="epsilon_insensitive" to SSMDRegressor, with epsilon=0',
+    "pinball": 'loss="quantile" to SSMDRegressor',
+    "log": 'loss="log_loss" to SSMDClassifier',
+    "logistic": 'loss="log_loss" to SSMDClassifier',
+}
+
+
+def _same_as(name: object) -> str:
+    ours = _OTHER_NAMES.get(str(name))
+    return f" For that loss, pass {ours}." if ours else ""
+
+
+class _PenaltyName:
+    """What `l1_ratio` chooses, for `SelectFromModel`. Unlike a property, it can be assigned to."""
+
+    def __get__(self, model: "LinearModel | None", _: type) -> str:
+        ratio = getattr(model, "l1_ratio", 0)
+        return "l1" if ratio == 1 else "l2" if ratio == 0 else "elasticnet"
 
 
 class LinearModel(BaseEstimator):
@@ -40,6 +60,7 @@ class LinearModel(BaseEstimator):
     _classifies: ClassVar[bool]
     coef_: Any  # an array, or a sparse matrix after `sparsify`
     intercept_: np.ndarray
+    penalty = _PenaltyName()
 
     def _store_parameters(self, arguments: Mapping[str, object]) -> None:
         """Keep the `locals()` of `__init__`, whose signature scikit-learn needs written out."""
@@ -91,7 +112,9 @@ class LinearModel(BaseEstimator):
         elif self.loss in names:
             return svm.check_loss(self._named_loss())
         elif self.loss not in CLASS_LOSSES + REGRESSION_LOSSES:
-            raise ValueError(f"loss must be one of {names}, got {self.loss!r}.")
+            raise ValueError(
+                f"loss must be one of {names}, got {self.loss!r}.{_same_as(self.loss)}"
+            )
         use, other = ("regression", "Regressor") if self._classifies else ("classes", "Classifier")
         raise ValueError(f"loss={self.loss!r} is for {use}. Use SSMD{other}, or one of {names}.")
 
@@ -143,6 +166,10 @@ class LinearModel(BaseEstimator):
         paths = ([Task(targets.of(k), weights, penalty, at)] for k, at in enumerate(starts))
         ((solved,),) = run.solve(paths, each=targets.problems)
         self._keep(targets, solved)
+
+    def _warn(self, run: PathSolver) -> None:
+        """At the end of `fit`."""
+        run.warn(self._model().coef, getattr(self, "feature_names_in_", None), stacklevel=3)
 
     def _keep(self, targets: Targets, solved: Solved) -> None:
         self._keep_model(targets, Model(solved.coef, solved.intercept))

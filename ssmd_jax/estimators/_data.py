@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
@@ -28,10 +28,26 @@ def _safe_to_convert(X: Matrix) -> Matrix:
     return X
 
 
+def _check_one_target(estimator: BaseEstimator, y: ArrayLike) -> None:
+    shape = getattr(y, "shape", ())
+    lists = isinstance(y, list | tuple) and y and isinstance(y[0], list | tuple | set)
+    if (len(shape) == 2 and shape[1] > 1) or (lists and any(len(row) != 1 for row in y)):
+        wrapper = (
+            "sklearn.multiclass.OneVsRestClassifier, with a column of 0 and 1 for each label"
+            if is_classifier(estimator)
+            else "sklearn.multioutput.MultiOutputRegressor"
+        )
+        raise ValueError(
+            "y should be a 1d array, with one target for each row. For several, wrap the estimator "
+            f"in {wrapper}."
+        )
+
+
 def training_data(
     estimator: BaseEstimator, X: Matrix, y: ArrayLike, reset: bool
 ) -> tuple[Matrix, np.ndarray]:
     """X as an array or a CSR matrix, and y with one axis. The solver finds any NaN in X."""
+    _check_one_target(estimator, y)
     if (
         _is_ready(X)
         and type(y) is np.ndarray

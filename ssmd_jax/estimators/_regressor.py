@@ -1,5 +1,6 @@
 """The regressors."""
 
+import warnings
 from collections.abc import Callable
 from typing import ClassVar, Self
 
@@ -12,6 +13,7 @@ from ssmd_jax.estimators import _data
 from ssmd_jax.estimators._alpha_search import AlphaSearch
 from ssmd_jax.estimators._base import Bounds, LinearModel, Seed
 from ssmd_jax.estimators._single import SingleAlpha
+from ssmd_jax.estimators._solve import FitSettings
 from ssmd_jax.estimators._targets import Targets, Values
 from ssmd_jax.svm import Backend, Matrix, Model, check_targets
 
@@ -34,6 +36,18 @@ class _Regressor(RegressorMixin, LinearModel):
                 "beyond which a row is an outlier."
             )
         return losses.Huber(self.epsilon)
+
+    def _check_settings(self) -> FitSettings:
+        settings, named = super()._check_settings(), isinstance(self.loss, str)
+        if self.quantile != 0.5 and self.loss != "quantile":
+            ignored, remedy = "quantile", 'Pass loss="quantile" to predict that quantile'
+        elif self.epsilon != 0 and (self.loss == "quantile" or not named):
+            ignored, remedy = "epsilon", 'Leave it out, or pass loss="epsilon_insensitive"'
+        else:
+            return settings
+        message = f"{ignored}={getattr(self, ignored)} has no effect with loss={self.loss!r}."
+        warnings.warn(f"{message} {remedy}.", UserWarning, stacklevel=3)
+        return settings
 
     def _read(self, X: Matrix, y: ArrayLike, reset: bool) -> tuple[Matrix, np.ndarray, Values]:
         X, y = _data.training_data(self, X, y, reset)

@@ -41,7 +41,7 @@ class SingleAlpha(LinearModel):
             self._train(run, targets, weights, penalty, self._warm_model(targets) if warm else None)
             self.backend_, self._stream = settings.backend, None
             self._trained_on = len(y) if weights is None else int(np.count_nonzero(weights))
-            run.warn_of_misses(stacklevel=2)
+            self._warn(run)
         return self
 
     def _take_chunk(self, X: Matrix, targets: Targets, sample_weight: ArrayLike | None) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ssmd_jax import svm
+from ssmd_jax.estimators._diagnosis import cause_of_miss, hidden_cell
 from ssmd_jax.losses import Loss
 from ssmd_jax.svm import Backend, Fit, Limits, Matrix, Method, Task
 
@@ -89,21 +90,29 @@ class PathSolver:
         self._misses.append((gap, int(fit.num_epochs)))
         return fit
 
-    def warn_of_misses(self, stacklevel: int) -> None:
-        """Say how far the worst fit is from the tolerance, why it ended and what to change."""
-        if not self._misses:
-            return
+    def warn(self, coef: np.ndarray, names: Sequence[str] | None, stacklevel: int) -> None:
+        """Of fits that missed the tolerance, or else of a cell that spoils the model `coef`."""
+        if self._misses:
+            warnings.warn(self._worst_miss(names), ConvergenceWarning, stacklevel=stacklevel + 1)
+        elif cell := hidden_cell(self._X, coef, names):
+            warnings.warn(cell, UserWarning, stacklevel=stacklevel + 1)
+
+    def _worst_miss(self, names: Sequence[str] | None) -> str:
+        """How far the worst fit is from the tolerance, why it ended and what to change."""
         (gap, epochs), (tol, max_epochs, _) = max(self._misses), self._limits
+        method, state = self._settings.method, f"above tol={tol:g}"
+        if gap <= tol:
+            state = f"which meets tol={tol:g} only because a few huge errors inflate the objective"
         if epochs < max_epochs:
-            ending = f"{epochs} epochs, above tol={tol:g}, and rounding errors keep it from falling"
+            ending = f"{epochs} epochs, {state}, and rounding errors keep it from falling"
             remedy = "Raise tol"
         else:
-            ending = f"max_iter={max_epochs} epochs, above tol={tol:g}"
-            finish = self._settings.method.finish
-            remedy = "Raise max_iter or tol" if finish else "Set finish=True, raise max_iter"
-        warnings.warn(
-            f"The certified gap is {gap:.2g} of the objective after {ending}. {remedy}, "
-            "standardise the features, or use a larger alpha.",
-            ConvergenceWarning,
-            stacklevel=stacklevel + 1,
+            ending = f"max_iter={max_epochs} epochs, {state}"
+            remedy = "Raise max_iter or tol" if method.finish else "Set finish=True, raise max_iter"
+        cause = cause_of_miss(
+            self._X, gap, method.fit_intercept, names, stalled=epochs < max_epochs
         )
+        return (
+            f"The certified gap is {gap:.2g} of the objective after {ending}. {remedy}, "
+            f"standardise the features, or use a larger alpha. {cause or ''}"
+        ).rstrip()

@@ -3,6 +3,7 @@
 import functools
 import sys
 from collections.abc import Iterator
+from numbers import Real
 from typing import NoReturn
 
 import jax
@@ -97,6 +98,20 @@ def check_structure(X: Matrix) -> None:
         _check_indices(X, "indices", X.indices[: starts[-1]], minor)
 
 
+def _numbers(values: Array) -> Array:
+    """A table with columns of several types arrives as objects."""
+    if not isinstance(values, np.ndarray) or values.dtype != object:
+        return values
+    others = {kind for kind in set(map(type, values.flat)) if not issubclass(kind, Real | np.bool_)}
+    if not others:
+        return values.astype(float)
+    place, value = next(cell for cell in np.ndenumerate(values) if type(cell[1]) in others)
+    raise TypeError(
+        f"X must hold real numbers, got {value!r} at {place}. Encode or convert its columns, and "
+        "drop or impute what is missing."
+    )
+
+
 def check_matrix(X: Matrix) -> Matrix:
     """`X` as an array or a sound sparse matrix of real numbers, with two axes, neither empty."""
     if not (is_scipy_sparse(X) or is_jax_sparse(X) or isinstance(X, np.ndarray)):
@@ -111,6 +126,7 @@ def check_matrix(X: Matrix) -> Matrix:
         raise ValueError(f"X has no {missing}: its shape is {X.shape}. Check how it was loaded.")
     if max(X.shape) > _LARGEST_SIDE:
         raise ValueError(f"X has shape {X.shape}, and the limit on either is {_LARGEST_SIDE}.")
+    X = _numbers(X)
     if np.dtype(X.dtype).kind not in "biufV":
         raise TypeError(f"X must hold real numbers, got {X.dtype}. Encode or convert its columns.")
     if is_jax_sparse(X) and (X.n_batch or X.n_dense):
@@ -186,6 +202,11 @@ def check_weights(sample_weight: ArrayLike | None, count: int) -> Array | None:
 def check_loss(loss: losses.Loss | None) -> losses.Loss:
     """The loss, with a built-in one reduced to its formula."""
     loss = losses.Hinge() if loss is None else loss
+    if isinstance(loss, str):
+        raise TypeError(
+            f"loss must be an object from ssmd_jax.losses, got {loss!r}. Pass losses.Hinge(), for "
+            "example, or losses.SquaredEpsilonInsensitive() for the squared error."
+        )
     if type(loss) is losses.Quantile and checks.is_traced(loss):
         with jax.enable_x64(True):  # In its own dtype, q − 1 would round to another loss.
             return jax.tree.map(lambda q: q.astype(np.float64), loss)._formula()
@@ -205,6 +226,12 @@ def _spoiled_unless_classes(y: jax.Array) -> jax.Array:
 
 
 def check_targets(y: ArrayLike, count: int, loss: losses.Loss) -> Array:
+    y = as_array(y)
+    if y.ndim == 2 and y.shape[0] == count and y.shape[1] > 1:
+        raise ValueError(
+            f"y must have one entry for each of the {count} rows of X, got shape {y.shape}. For "
+            "several targets a row, map the fit over its columns: jax.vmap(..., in_axes=1)."
+        )
     y = check_per_row("y", y, count)
     if not checks.is_readable(y):
         return _spoiled_unless_classes(y) if loss.classifies and y.dtype != bool else y

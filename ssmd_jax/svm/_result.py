@@ -33,7 +33,8 @@ class Fit(Value):
         intercept: The intercept b, or 0.
         objective: The objective of this model, rounded up.
         dual_gap: A proven bound on `objective` minus the optimum.
-        converged: Whether `dual_gap` ≤ `tol`·`objective`.
+        converged: Whether `dual_gap` ≤ `tol`·`objective`, and not just because a few outliers
+            inflate the objective.
         num_epochs: The epochs of SSMD plus the Newton steps.
         dual: The dual point behind the proof: the β of `losses` for each row. For classes it is
             y·β, which the hinge keeps between 0 and 1.
