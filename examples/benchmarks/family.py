@@ -26,6 +26,9 @@ def regression(shrink):
         yield Problem(*data, "epsilon_insensitive", l2=1e-4 * shrink)
     for data in (*real, problems.generated(problems.regression, 20_000, 20, shrink)):
         yield Problem(*data, "quantile", l1=1e-3, fit_intercept=True)
+    for shape in ((60, 3000), (50, 5000)) if shrink == 1 else ():
+        data = problems.generated(problems.regression, *shape, shrink)
+        yield Problem(*data, "quantile", l1=1e-4, fit_intercept=True)
 
 
 def run(shrink):

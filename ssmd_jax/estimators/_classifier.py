@@ -39,6 +39,7 @@ class _Classifier(ClassifierMixin, LinearModel):
         return _LOSSES[self.loss]
 
     def _read(self, X: Matrix, y: ArrayLike, reset: bool) -> tuple[Matrix, np.ndarray, Classes]:
+        _data.check_one_target(self, y)
         X, y = _data.training_data(self, X, exact_labels(y), reset)
         labels, codes = encode(y)
         check_size(len(labels), X.shape[1])

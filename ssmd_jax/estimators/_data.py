@@ -28,9 +28,9 @@ def _safe_to_convert(X: Matrix) -> Matrix:
     return X
 
 
-def _check_one_target(estimator: BaseEstimator, y: ArrayLike) -> None:
-    shape = getattr(y, "shape", ())
-    lists = isinstance(y, list | tuple) and y and isinstance(y[0], list | tuple | set)
+def check_one_target(estimator: BaseEstimator, y: Any) -> None:
+    shape: tuple[int, ...] = getattr(y, "shape", ())
+    lists = isinstance(y, list | tuple) and len(y) and isinstance(y[0], list | tuple | set)
     if (len(shape) == 2 and shape[1] > 1) or (lists and any(len(row) != 1 for row in y)):
         wrapper = (
             "sklearn.multiclass.OneVsRestClassifier, with a column of 0 and 1 for each label"
@@ -47,7 +47,6 @@ def training_data(
     estimator: BaseEstimator, X: Matrix, y: ArrayLike, reset: bool
 ) -> tuple[Matrix, np.ndarray]:
     """X as an array or a CSR matrix, and y with one axis. The solver finds any NaN in X."""
-    _check_one_target(estimator, y)
     if (
         _is_ready(X)
         and type(y) is np.ndarray

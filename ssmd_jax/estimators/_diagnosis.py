@@ -30,9 +30,9 @@ def _wild_cell(X: Matrix, columns: np.ndarray, names: Sequence[object]) -> str |
         for below in largest[:-1][largest[1:] / _JUMP > largest[:-1]][:1]:
             row = np.abs(values).argmax()
             return (
-                f"Column {names[column]} holds {values[row]:.3g} at row {row}, counting from 0, and "
-                f"most of it is within ±{below:.3g}. Such a cell can keep the model from using the "
-                "column. Correct or clip it, or drop its row."
+                f"Column {names[column]} holds {values[row]:.3g} at row {row}, counting from 0, "
+                f"and most of it is within ±{below:.3g}. Such a cell can keep the model from using "
+                "the column. Correct or clip it, or drop its row."
             )
     return None
 
@@ -46,7 +46,7 @@ def _dependent(X: Matrix, fit_intercept: bool, names: Sequence[object]) -> str |
     for block in (_dense(X[at : at + _BLOCK]) - first for at in blocks):
         sums, gram = sums + block.sum(0), gram + block.T @ block
     gram -= fit_intercept * np.outer(sums, sums) / count
-    empty = (gram.diagonal() == 0) & (first[0] == 0)
+    empty = gram.diagonal() == 0
     unit = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     if not np.isfinite(gram).all():
         return None
@@ -55,17 +55,15 @@ def _dependent(X: Matrix, fit_intercept: bool, names: Sequence[object]) -> str |
     if not len(columns):
         return None
     named = ", ".join(str(names[column]) for column in columns[:_MOST_NAMED])
-    if len(columns) == 1:
-        return f"Column {named} is constant, so only the penalty fixes its weight. Drop it."
     return (
         f"Columns {named}{' and more' * (len(columns) > _MOST_NAMED)} depend on each other, as all "
-        "the columns of a one-hot code do, so only the penalty fixes their weights. Drop one of each "
-        "such group."
+        "the columns of a one-hot code do, so only the penalty fixes their weights. Drop one of "
+        "each such group."
     )
 
 
 def hidden_cell(X: Matrix, coef: np.ndarray, names: Sequence[object] | None) -> str | None:
-    """For a fit that converged. A wild cell crushes its column's weight, which shows where to look."""
+    """For a fit that converged. A wild cell shows by the tiny weight of its column."""
     if sparse.issparse(X) and X.shape[1] > _TABLE:
         return None
     sizes = np.where(coef == 0, np.inf, np.abs(coef)).min(0)
@@ -77,17 +75,20 @@ def hidden_cell(X: Matrix, coef: np.ndarray, names: Sequence[object] | None) -> 
 def cause_of_miss(
     X: Matrix, gap: float, fit_intercept: bool, names: Sequence[object] | None, *, stalled: bool
 ) -> str | None:
-    """For a fit that ended at this relative gap, and that `stalled` before its last epoch or not."""
+    """For a fit that ended at this relative gap. One that `stalled` had epochs left."""
     names = range(X.shape[1]) if names is None else names
-    sizes = np.maximum(_dense(X.max(axis=0)), -_dense(X.min(axis=0))).ravel()
+    least, greatest = (_dense(ends).ravel() for ends in (X.min(axis=0), X.max(axis=0)))
+    sizes = np.maximum(greatest, -least)
     order = np.argsort(-sizes)
     if (cell := _wild_cell(X, order, names)) or gap < _ONLY_ROUNDING:
         return cell
     with np.errstate(all="ignore"):
         causes = [_dependent(X, fit_intercept, names) if stalled else None]
-    if sizes[order[0]] > _LARGE:
+    if sizes[top := order[0]] > _LARGE and least[top] == greatest[top] and fit_intercept:
+        causes.append(f"Column {names[top]} is constant, at {least[top]:.3g}. Drop it.")
+    elif sizes[top] > _LARGE:
         causes.append(
-            f"Column {names[order[0]]} has values up to {sizes[order[0]]:.3g}. Subtract its mean and "
-            "divide by its spread."
+            f"Column {names[top]} has values up to {sizes[top]:.3g}. Subtract its mean and divide "
+            "by its spread."
         )
     return " ".join(filter(None, causes)) or None

@@ -50,6 +50,7 @@ class _Regressor(RegressorMixin, LinearModel):
         return settings
 
     def _read(self, X: Matrix, y: ArrayLike, reset: bool) -> tuple[Matrix, np.ndarray, Values]:
+        _data.check_one_target(self, y)
         X, y = _data.training_data(self, X, y, reset)
         try:
             y = np.asarray(y, float)

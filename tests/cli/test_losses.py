@@ -91,3 +91,14 @@ def test_measurements_are_told_from_classes(draw, expected):
 def test_public_targets_are_told_apart(data, name, expected):
     X, y = load_libsvm(data / name)
     assert look_like_measurements(X, np.unique(y, return_inverse=True)[1]) == expected
+
+
+def test_a_wild_cell_is_named_by_its_index_in_the_file(run):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 2))
+    y = X @ [1, -2]
+    X[7, 1] = 1e9
+    Path("wild.svm").write_text(
+        "".join(f"{t} 3:{a} 12:{b}\n" for t, (a, b) in zip(y, X, strict=True))
+    )
+    assert "Column 12 holds 1e+09 at row 7" in run("train", "wild.svm", "--loss", "quantile").err

@@ -28,7 +28,8 @@ def case(loss, alpha, rows=200, **options):
     options = {"loss": loss, "random_state": 0, **options}
     if loss in CLASS_LOSSES:
         return SSMDClassifier(alpha, **options), X, np.where(y > 5.5, 1, -1)
-    return SSMDRegressor(alpha, epsilon=0.5, quantile=0.8, **options), X, y
+    number = {"quantile": 0.8} if loss == "quantile" else {"epsilon": 0.5}
+    return SSMDRegressor(alpha, **number, **options), X, y
 
 
 def reached(model, X, y, weights=None):

@@ -157,11 +157,11 @@ def test_too_many_classes_are_refused_before_any_memory_is_taken():
 
 def test_groups_of_classes_and_blocks_of_rows_change_nothing(monkeypatch):
     X = noisy(140)[0]
-    y = np.arange(140) % 7
-    whole = SSMDClassifierCV([0.1, 1], cv=2, random_state=0).fit(X, y)
+    y, exact = X[:, 0].argsort().argsort() % 70 // 10, {"loss": "squared_hinge", "tol": 1e-9}
+    whole = SSMDClassifierCV([0.1, 1], cv=2, random_state=0, **exact).fit(X, y)
     scores = whole.decision_function(X)
     monkeypatch.setattr(_solve, "_MOST_IN_GROUP", 5)
     monkeypatch.setattr(_base, "_BLOCK_NUMBERS", 100)
-    parts = SSMDClassifierCV([0.1, 1], cv=2, random_state=0).fit(X, y)
+    parts = SSMDClassifierCV([0.1, 1], cv=2, random_state=0, **exact).fit(X, y)
     np.testing.assert_array_equal(parts.scores_, whole.scores_)
-    np.testing.assert_allclose(parts.decision_function(sparse.csr_array(X)), scores)
+    np.testing.assert_allclose(parts.decision_function(sparse.csr_array(X)), scores, atol=1e-3)

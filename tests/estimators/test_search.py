@@ -28,6 +28,7 @@ BALANCED = {"fit_intercept": False, "class_weight": "balanced"}
         (measured(), None, {"loss": "huber", "epsilon": 1.0, "l1_ratio": 0.5, "bounds": (0, None)}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The best alpha")
 def test_cross_validation_agrees_with_a_grid_search(data, scoring, options):
     kinds = (SSMDClassifier, SSMDClassifierCV) if scoring else (SSMDRegressor, SSMDRegressorCV)
     options, alphas = {"tol": 1e-9, "random_state": 0, **options}, [1e-3, 1.0, 0.1]
@@ -40,7 +41,15 @@ def test_cross_validation_agrees_with_a_grid_search(data, scoring, options):
 
 
 def test_a_tie_goes_to_the_largest_alpha():
-    assert SSMDClassifierCV([0.1, 3.0, 1.0], scoring=lambda *_, **__: 1).fit(X, y).alpha_ == 3
+    with pytest.warns(UserWarning, match="3, is the largest.*Add larger"):
+        assert SSMDClassifierCV([0.1, 3.0, 1.0], scoring=lambda *_, **__: 1).fit(X, y).alpha_ == 3
+
+
+def test_only_a_best_alpha_at_an_end_of_the_grid_gets_a_warning():
+    with pytest.warns(UserWarning, match="1, is the smallest.*Add smaller"):
+        SSMDRegressorCV([100.0, 1.0, 10.0], cv=2).fit(*measured())
+    middle = SSMDClassifierCV([0.1, 1, 3], scoring=lambda model, *_: -abs(model.alpha - 1))
+    assert middle.fit(X, y).alpha_ == 1
 
 
 def test_the_scorer_sees_a_whole_model_with_the_alpha_being_tried():

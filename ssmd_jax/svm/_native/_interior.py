@@ -98,9 +98,11 @@ def _by_features(rows: NativeRows, system: _System) -> tuple[Model, np.ndarray]:
     shift, stiffness, ridge, descent, imbalance = system
     lift = 0 if imbalance is None else (shift.sum() + imbalance) / stiffness.sum()
     descent = descent + rows.products(None, shift - lift * stiffness)[1]
-    options = {"fit_intercept": imbalance is not None, "iterations": math.inf}
-    coef, intercept = newton_direction(rows, stiffness, ridge, descent, **options).move
-    move = Model(coef, intercept + lift)
+    free = imbalance is not None
+    step = newton_direction(
+        rows, stiffness, ridge, descent, fit_intercept=free, iterations=math.inf
+    )
+    move = Model(step.move.coef, step.move.intercept + lift)
     return move, rows.products(move, None)[0]
 
 
@@ -133,10 +135,11 @@ def interior_steps(rows: NativeRows, problem: LinearProblem, best: Best) -> Best
         *of_loss, (shift, ridge) = linear = [
             c.linearised(a, barrier) for c, a in zip(corners, arguments, strict=True)
         ]
-        mix = sum(c.slope for c in corners[:-1])
+        mix = np.sum([c.slope for c in corners[:-1]], axis=0)
         descent = rows.products(None, mix)[1] - l2 * model.coef - corners[-1].slope - shift
         imbalance = mix.sum() if fit_intercept else None
-        system = _System(*np.sum(of_loss, axis=0), l2 + ridge, descent, imbalance)
+        row_shift, stiffness = np.sum(of_loss, axis=0)
+        system = _System(row_shift, stiffness, l2 + ridge, descent, imbalance)
         move, rates = (_by_rows if rows.count <= rows.width else _by_features)(rows, system)
         each = zip(corners, linear, [-rates] * len(sides) + [move.coef], strict=True)
         moves = [c.direction(shift + rate * by, barrier) for c, (shift, rate), by in each]

@@ -12,6 +12,7 @@ import numpy as np
 from ssmd_jax.svm._native import _row_steps, _working
 from ssmd_jax.svm._native._batch import Inputs
 from ssmd_jax.svm._native._data import NativeData
+from ssmd_jax.svm._native._features_in_use import FEW_ROWS
 from ssmd_jax.svm._native._many_rows import ManyRows
 from ssmd_jax.svm._native._matrix import NativeMatrix
 from ssmd_jax.svm._problem import Array, LinearProblem, Method, Model, Task
@@ -85,8 +86,7 @@ def is_worth_a_try(
         return False
     if alone and _row_steps.is_tall(matrix):
         return matrix.pass_cost <= _TINY
-    # Steps on rows crawl on wide data with an L1 term and no L2, where the full solver does not.
-    if alone and matrix.count < matrix.width and not np.any(every.penalty.l2):
+    if alone and matrix.count <= min(FEW_ROWS, matrix.width) and np.any(every.penalty.l1):
         return False
     packs = every.penalty.corners is None and _working.gains_from_packing(matrix)
     return matrix.entries <= (_LARGEST if packs else min(_SMALL * problems, _LARGEST))
@@ -140,14 +140,14 @@ class Quick:
             best = opening.best
             if is_open(rows, problem, best).any():
                 best = self._rounds(rows, problem, opening)
-            unfinished[:] = is_open(rows, problem, best)
+            unfinished[:] |= is_open(rows, problem, best)
             return best
 
         fit = answer(
             rows, LinearProblem(task.penalty, limits, self._method), task.start, task.dual, improve
         )
         if not self._method.grade:
-            unfinished = ~fit.converged & (fit.num_epochs < limits.max_epochs)
+            unfinished |= ~fit.converged & (fit.num_epochs < limits.max_epochs)
         # The full solver leaves out the rows of no weight, which may be what overflowed.
         return Tried(fit, (unfinished | np.isnan(fit.objective))[:, 0])
 

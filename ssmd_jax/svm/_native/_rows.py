@@ -186,8 +186,15 @@ class NativeRows:
         X, positions = self.matrix.X, self.matrix.positions
         X = X[:, columns] if positions is None else X[:, columns][positions]
         matrix = NativeMatrix(X, self.matrix.workers)
-        terms = {"targets": self.targets, "weights": self.weights, "loss": self.loss}
-        return NativeRows(matrix, matrix.measure()[0], **terms, method=Method(), phases=())
+        return NativeRows(
+            matrix,
+            matrix.measure()[0],
+            targets=self.targets,
+            weights=self.weights,
+            loss=self.loss,
+            method=Method(),
+            phases=(),
+        )
 
     def with_targets(self, targets: np.ndarray) -> Self:
         if targets is self.targets:

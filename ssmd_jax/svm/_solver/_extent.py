@@ -1,10 +1,10 @@
 """Bounds on the optimal weights that come from the data, and not from the penalty.
 
 The certificate needs the penalty to absorb v = Σ c·β·x. On a column of prices or of times, the
-rounding error of v alone is more than the penalty can absorb. Such a weight is in effect free. But
-it cannot be large, or the loss would be, and a bound B on it makes an error in v cost B times itself.
+rounding error of v alone is more than that. Such a weight is in effect free. But it cannot be large
+or the loss would be, and with a bound B on it an error in v costs only B times itself.
 
-Take a balanced β, with d = dual_value(β). Let s be the scores of an optimum w, and P ≥ its objective.
+Take a balanced β, with d = dual_value(β), an optimum w with the scores s, and P ≥ its objective.
 Each loss is at least 0 and at least d − β·s, and Σ c·β·s = <v, w>. Therefore
 
     Σ c·|β·s|  ≤  Σ c·(|d| − d) + 2·Σ c·loss + <v, w>.

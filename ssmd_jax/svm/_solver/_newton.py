@@ -10,6 +10,7 @@ from ssmd_jax.svm._problem import Array, LinearProblem, Model
 from ssmd_jax.svm._solver._best import is_open, judge
 from ssmd_jax.svm._solver._extent import Extent, unbounded, with_extent
 from ssmd_jax.svm._solver._linear import newton_direction
+from ssmd_jax.svm._solver._mirror import measure
 from ssmd_jax.svm._solver._multipliers import first_problem, next_problem, rescaled, rounding_costs
 from ssmd_jax.svm._solver._rows import Best, Rows
 from ssmd_jax.svm._solver._smooth import Point, Smooth, penalty_slopes, settle, step_length
@@ -17,6 +18,8 @@ from ssmd_jax.svm._solver._smooth import Point, Smooth, penalty_slopes, settle, 
 _SOLVED = 0.05  # A smooth problem is solved once its own gap is this share of what else is left.
 _NOISE = 1e-20  # a gain that is only rounding, as a share of the objective
 _LARGEST_COST = 0.1  # What else is left counts up to this share of the objective.
+# Where no row is at a corner, a huge column would make a step longer than any search can shorten.
+_LEAST_RIDGE = 1e-10  # of the curvature that the loss shows from afar, along each column
 _FULL_STEP = 0.5  # A shorter step was cut short by a corner.
 _MEMORY = 0.3  # the share of a Hessian that the next one keeps
 _FORGOTTEN = 1e-4  # A row whose stiffness has faded to this share is dropped from the system.
@@ -98,6 +101,7 @@ def newton_finish(
     The keywords are those of `first_problem`.
     """
     xp, l2 = rows.xp, problem.penalty.l2
+    variance = measure(rows, problem.method.fit_intercept, full=False).spread
     no_floor = _Hessian(xp.zeros(rows.count), xp.zeros(rows.width))
 
     def step(_: Number, state: _State) -> _State:
@@ -109,6 +113,7 @@ def newton_finish(
 
         point, pull = rows.when(state.steps == 0, arrive, (state.point, state.pull))
         gradient, ridge = penalty_slopes(rows, l2, smooth, point.model.coef)
+        ridge = xp.maximum(ridge, _LEAST_RIDGE * smooth.loss.sharpness / smooth.level * variance)
         hessian = _larger(rows, _Hessian(point.stiffness, ridge), state.floor)
         move, gain, iterations = newton_direction(
             rows,

@@ -132,10 +132,14 @@ def despite_outliers(
             best = judge(
                 rows, problem, column_reach(rows), before, near.best.model, near.best.dual
             )[0]
-            sound = is_met(rows, problem, near.best)
-            going = ~(sound & is_met(rows, problem, best)) & (found.epochs < limits.max_epochs)
+            met = is_met(rows, problem, near.best)
+            going = ~(met & is_met(rows, problem, best)) & (found.epochs < limits.max_epochs)
             going &= is_met(rows, problem, found) & (index < _MOST_ROUNDS)
-            strictness = state.strictness * xp.where(sound, _STRICTER, 1)
+            strictness = state.strictness * xp.where(met, _STRICTER, 1)
+            # If the other rows are fitted exactly, their objective may be lost in rounding.
+            usual = rows.with_targets(xp.zeros(rows.count) + of_targets.spread)
+            size = usual.loss_sums(xp.zeros_like(found.scores), 0.0)[0]
+            sound = met | (near.best.gap <= limits.tol * size)
             return _Round(targets, pulled, near, best, strictness, sound, going)
 
         clean = state._replace(best=found, sound=~no, going=no)
