@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import STATIC, Number, PyTree
 from ssmd_jax._core.vector import Axis, Given, Vector
-from ssmd_jax.sets._base import Set, relative
+from ssmd_jax.sets._base import Set, radius_or_nan, relative
 from ssmd_jax.sets._threshold import project_simplex
 
 
@@ -57,7 +57,7 @@ class _Ball(Set):
             checks.finite("centre", self.centre)
 
     def _radius(self, v: Vector) -> jax.Array:
-        return v.number("radius", self.radius)
+        return radius_or_nan(v.number("radius", self.radius))
 
     def _norm(self, v: Vector) -> jax.Array:
         raise NotImplementedError

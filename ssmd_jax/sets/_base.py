@@ -40,6 +40,11 @@ def name_of(constraint: object) -> str:
     return "no constraint" if constraint is None else type(constraint).__name__
 
 
+def radius_or_nan(radius: jax.Array) -> jax.Array:
+    """A traced radius may be negative, which leaves the ball empty."""
+    return jnp.where(radius < 0, jnp.nan, radius)
+
+
 def relative(excess: Number, scale: Number, unit: Number = 1) -> jax.Array:
     """A violation: in `unit`s for a small `scale`, relative for a large one.
 

@@ -72,7 +72,8 @@ class Monotone(Set):
     """{x: x_1 ≤ x_2 ≤ … ≤ x_n} along `axis` of each leaf, or with ≥ if not `increasing`.
 
     The projection is isotonic regression, in time and memory proportional to n. The axes of a
-    tuple are read as one sequence in which the last runs fastest, and with None so are all leaves.
+    tuple are read as one sequence in which the last runs fastest, and with None so are all leaves,
+    in the order of `jax.tree.leaves`, which sorts the keys of a dict.
 
     >>> import jax.numpy as jnp
     >>> from ssmd_jax import sets

@@ -10,7 +10,7 @@ from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.floats import matmul, safe_divide
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.sets._base import Set, relative
+from ssmd_jax.sets._base import Set, radius_or_nan, relative
 from ssmd_jax.sets._spectral import as_matrices, from_matrices
 
 
@@ -72,7 +72,8 @@ class SpectralBall(Set):
         checks.nonnegative_scalar("radius", self.radius)
 
     def _matrices(self, x: PyTree) -> tuple[list[Array], Array]:
-        return as_matrices(self, x, square=False), jnp.asarray(self.radius, floats.work_dtype(x))
+        radius = radius_or_nan(jnp.asarray(self.radius, floats.work_dtype(x)))
+        return as_matrices(self, x, square=False), radius
 
     def project(self, x: PyTree) -> PyTree:
         matrices, radius = self._matrices(x)

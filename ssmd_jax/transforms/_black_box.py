@@ -10,6 +10,7 @@ import optax
 
 from ssmd_jax._core import checks, vector
 from ssmd_jax._core.value import PyTree
+from ssmd_jax.transforms._average import AverageState
 
 MetricFunction: TypeAlias = Callable[[PyTree], PyTree]
 
@@ -56,6 +57,11 @@ def check_state(state: PyTree) -> None:
         raise ValueError(
             "optax.lookahead updates two copies of the params, so it must go outside: "
             "optax.lookahead(constrain(optimizer, set), sync_period, slow_step_size)."
+        )
+    if vector.find_nodes(state, AverageState):
+        _warn(
+            "An average inside constrain is taken before the projection, and may leave the set. "
+            "Use ssmd(constraint=set), or put average_iterates after constrain."
         )
     paths = (path for path, _ in jax.tree.leaves_with_path(state))
     fields = {key.name for path in paths for key in path if hasattr(key, "name")}

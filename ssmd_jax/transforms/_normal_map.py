@@ -33,6 +33,7 @@ _NORMAL_SHARE = 1e-3  # of n in the second sum. It keeps γ·n finite as g + n v
 _NEAR = 0.25  # γ·n over the largest param, on a set that may be slow or wrong far from it
 _MOST_GROWTH = 2  # of γ·n in one step, over its size and the move's together
 _LARGEST_SCALE = 1e30
+_BLIND_SCALE = 1e3  # γ while there are moves and no gradients, as under weight decay alone
 _ROUNDINGS = 32  # A change of so many is the projection's own error.
 
 
@@ -66,6 +67,30 @@ class _Leaf(NamedTuple):
     scale: jax.Array | float = 0.0  # γ, for each piece
 
 
+def _constant_unless(live: jax.Array, value: jax.Array) -> jax.Array:
+    return jnp.where(live, value, jax.lax.stop_gradient(value))
+
+
+def _share(limit: jax.Array, size: jax.Array) -> jax.Array:
+    """The factor that brings `size` down to `limit`, or 1."""
+    return jnp.where(size > limit, limit / jnp.where(size > limit, size, 1), 1)
+
+
+def _scale(pieces: Pieces, leaves: list[_Leaf]) -> jax.Array:
+    """γ. The end does not depend on it, so it has no derivative once the moves are only noise."""
+    rounding = float(jnp.finfo(leaves[0].x.dtype).eps) ** 0.5
+    x, move = [leaf.x for leaf in leaves], [leaf.move for leaf in leaves]
+    live = pieces.size(move) > rounding * (pieces.size(x) + rounding)
+    moved = _constant_unless(live, sum(leaf.moved for leaf in leaves))
+    pulled = _constant_unless(live, sum(leaf.pulled for leaf in leaves))
+    scale = jnp.minimum(floats.safe_divide(_SLOWER * moved, pulled), _LARGEST_SCALE)
+    scale = jnp.where((pulled == 0) & (moved > 0), _BLIND_SCALE, scale)
+    if not pieces.far:
+        reach = jnp.maximum(_NEAR * pieces.largest(x), _SLOWER * pieces.largest(move))
+        scale *= _share(reach, scale * pieces.largest([leaf.normal for leaf in leaves]))
+    return _constant_unless(live, scale)
+
+
 def _measured(pieces: Pieces, leaves: list[_Leaf], pulls: Leaves) -> list[_Leaf]:
     """The leaves with this step in their sums, and with γ. So the loss's units do not matter."""
 
@@ -77,13 +102,7 @@ def _measured(pieces: Pieces, leaves: list[_Leaf], pulls: Leaves) -> list[_Leaf]
         return leaf._replace(moved=_DECAY * leaf.moved + move, pulled=pulled, idle=move == 0)
 
     leaves = list(map(counted, leaves, pulls))
-    moved, pulled = sum(leaf.moved for leaf in leaves), sum(leaf.pulled for leaf in leaves)
-    scale = jnp.minimum(floats.safe_divide(_SLOWER * moved, pulled), _LARGEST_SCALE)
-    if not pieces.far:
-        x, move = pieces.largest([f.x for f in leaves]), pieces.largest([f.move for f in leaves])
-        reach = jnp.maximum(_NEAR * x, _SLOWER * move)
-        normal = pieces.largest([leaf.normal for leaf in leaves])
-        scale = jnp.where(scale * normal > reach, floats.safe_divide(reach, normal), scale)
+    scale = _scale(pieces, leaves)
     return [leaf._replace(scale=scale.astype(leaf.x.dtype)) for leaf in leaves]
 
 
@@ -101,7 +120,8 @@ def _settled(leaf: _Leaf, point: jax.Array, held: jax.Array | bool) -> jax.Array
     """The point, without the rounding errors that would make a piece at rest tremble."""
     size = jnp.abs(leaf.x) + jnp.abs(leaf.scale * leaf.normal)
     close = jnp.abs(point - leaf.x) <= _ROUNDINGS * float(jnp.finfo(leaf.x.dtype).eps) * size
-    return jnp.where((leaf.idle & close) | held, leaf.x, point)
+    kept = jax.lax.stop_gradient(leaf.x) + (point - jax.lax.stop_gradient(point))
+    return jnp.where(held, leaf.x, jnp.where(leaf.idle & close, kept, point))
 
 
 def _with_new_normals(pieces: Pieces, leaves: list[_Leaf], changes: Leaves) -> list[_Leaf]:
@@ -117,7 +137,7 @@ def _with_new_normals(pieces: Pieces, leaves: list[_Leaf], changes: Leaves) -> l
     scale, size = leaves[0].scale, pieces.size(blocked)
     normal, move = pieces.size([f.normal for f in leaves]), pieces.size([f.move for f in leaves])
     limit = _MOST_GROWTH * (scale * normal + move)
-    factor = floats.safe_divide(jnp.where(size > limit, floats.safe_divide(limit, size), 1), scale)
+    factor = floats.safe_divide(_share(limit, size), scale)
     return [
         leaf._replace(normal=jnp.where(scale == 0, leaf.normal, part * factor.astype(part.dtype)))
         for leaf, part in zip(leaves, blocked, strict=True)

@@ -112,3 +112,10 @@ def test_solve_takes_a_penalty_on_a_ball_with_a_centre():
     options = {"constraint": sets.L2Ball(1.0, centre=2.0), "penalty": penalties.L1(1.0)}
     solution = sj.solve(lambda x, key: x @ x, jnp.zeros(4), key=jax.random.key(0), **options)
     assert_allclose(solution.params, 1.5, atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "ball", [sets.L1Ball, sets.L2Ball, sets.LinfBall, sets.SpectralBall, sets.NuclearBall]
+)
+def test_a_traced_radius_below_zero_gives_nan(ball):
+    assert np.isnan(jax.jit(lambda radius: ball(radius).project(np.eye(2)))(-1.0)).any()

@@ -373,3 +373,32 @@ def test_a_run_differentiates_in_the_learning_rate(x64):
         return x @ np.arange(3.0)
 
     assert_differentiable(along)
+
+
+@pytest.mark.parametrize("constraint", [SIMPLEX, sets.Box(0.0, 1.5)])
+@pytest.mark.parametrize(
+    "inner", [optax.sgd(0.1), optax.adam(optax.cosine_decay_schedule(0.01, 3000))]
+)
+def test_a_long_run_has_the_derivative_of_its_solution(inner, constraint):
+    def reached(target):
+        def loss(x, key):
+            return jnp.sum((x - target) ** 2) / 2
+
+        optimizer, key = sj.constrain(inner, constraint), jax.random.key(0)
+        return sj.minimize(
+            loss, jnp.array([0.1, 0.1, 0.8]), optimizer, key=key, num_steps=3000
+        ).params[1]
+
+    expected = [-0.5, 0.5, 0] if constraint is SIMPLEX else [0, 1, 0]
+    assert_allclose(quick_jit(jax.grad(reached))(np.float32([1.7, 1.3, 0.5])), expected, atol=0.02)
+
+
+def test_weight_decay_ends_at_its_own_minimum_where_the_loss_has_no_gradient():
+    normal, inner = np.float32([1, 2, 3]), optax.chain(optax.add_decayed_weights(1.0), ADAM)
+    optimizer = sj.constrain(inner, sets.Hyperplane(normal, 1.0))
+    assert_allclose(end(optimizer, lambda x: 0 * x, np.float32([1, 0, 0])), normal / 14, atol=2e-3)
+
+
+def test_an_average_inside_gets_a_warning():
+    with pytest.warns(UserWarning, match="average_iterates after constrain"):
+        sj.constrain(sj.ssmd(0.1), SIMPLEX).init(CENTRE)
