@@ -145,4 +145,6 @@ def newton_direction(
         )
     move = xp.where(xp.isfinite(move), move, 0)
     gain = (rows.dot(descent, move) + missed) / 2
-    return NewtonStep(Model(move, -rows.dot(move, system.mean)), gain, iterations)
+    # With no stiff rows, the intercept keeps the mean score of all.
+    mean = xp.where(total > 0, system.mean, fit_intercept * rows.column_sums()[0] / rows.present)
+    return NewtonStep(Model(move, -rows.dot(move, mean)), gain, iterations)

@@ -27,7 +27,7 @@ _LOOK_AHEAD = 10.0  # Corners within this multiple of a short step count as met.
 _STALLED = 0.9  # A step stalls if it leaves more than this share of the gap,
 _NO_GAIN = 1e-9, 1e-3  # and is idle if it also gains under these shares of the gap and of rounding.
 _STUCK = 1e-4  # A step that gains under this share of the objective has left the model as it was,
-_UNEXPLAINED = 10  # so a gap of so many times the smoothing's cost is the certificate's own.
+_UNEXPLAINED = 2  # so a gap of so many times the smoothing's cost is the certificate's own.
 _PATIENCE = 30  # steps in which neither Newton's method nor the gap has anything to show
 
 
