@@ -31,7 +31,7 @@ from ssmd_jax.transforms import (
 
 _moved.register()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "LoopState",

@@ -228,7 +228,7 @@ def _missed(report: dict[str, Any], arguments: argparse.Namespace) -> str:
     else:
         remedy = "Raise --max-iter or --tol"
     inflated = report["relative_gap"] <= report["tol"]
-    objective = "an objective that a few huge errors inflate" if inflated else "the objective"
+    objective = "an objective that outliers inflate" if inflated else "the objective"
     return (
         f"warning: --tol {report['tol']:g} was missed: the certified gap is "
         f"{report['relative_gap']:.2e} of {objective}. {remedy}, scale the features, or use a "

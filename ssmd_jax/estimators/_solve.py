@@ -102,7 +102,7 @@ class PathSolver:
         (gap, epochs), (tol, max_epochs, _) = max(self._misses), self._limits
         method, state = self._settings.method, f"above tol={tol:g}"
         if gap <= tol:
-            state = f"which meets tol={tol:g} only because a few huge errors inflate the objective"
+            state = f"which meets tol={tol:g} only because outliers inflate the objective"
         if epochs < max_epochs:
             ending = f"{epochs} epochs, {state}, and rounding errors keep it from falling"
             remedy = "Raise tol"

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 
 from ssmd_jax import sets
 from ssmd_jax._core import floats, vector
-from ssmd_jax._core.value import PyTree
+from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.penalties import Penalty, subgradient
 from ssmd_jax.transforms._geometry import Geometry, count_miss
 from ssmd_jax.transforms._holding import Leaves, holding_shifts
@@ -67,7 +67,7 @@ class _Leaf(NamedTuple):
     scale: jax.Array | float = 0.0  # γ, for each piece
 
 
-def _constant_unless(live: jax.Array, value: jax.Array) -> jax.Array:
+def _constant_unless(live: jax.Array, value: Number) -> jax.Array:
     return jnp.where(live, value, jax.lax.stop_gradient(value))
 
 

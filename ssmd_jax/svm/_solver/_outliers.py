@@ -6,26 +6,26 @@ targets are pulled in towards their predictions, and the phases solve that probl
 ends when its model meets `tol` both with the targets pulled in around it, and with the true ones.
 """
 
+import functools
 from typing import NamedTuple
 
 from ssmd_jax._core.value import Number
 from ssmd_jax.losses import Piecewise
-from ssmd_jax.svm._problem import Array, LinearProblem
-from ssmd_jax.svm._solver._best import Improve, Opening, is_met, judge, opening_at
+from ssmd_jax.svm._problem import Array, Limits, LinearProblem
+from ssmd_jax.svm._solver._best import Improve, Opening, goal, is_met, judge, opening_at
 from ssmd_jax.svm._solver._certificate import penalty_value
 from ssmd_jax.svm._solver._mirror import column_reach
 from ssmd_jax.svm._solver._rows import Best, ProofRows
 
-_TRIM = 2  # A typical size leaves out what is more than this many times itself.
-_FAR = 10  # A target is pulled in to so many typical errors,
-_INFLATED = 4  # if that divides the objective by this.
+_FAR = 10  # A target is pulled in to so many typical errors.
+_INFLATED = 4  # Outliers count once they multiply a size by this.
 # If most rows are fitted exactly, the typical error counts as this share of the targets' spread,
 _OF_SPREAD = 1e-3
 _OF_CENTRE = {False: 1e-7, True: 1e-3}  # or of their centre, by whether the model is float32.
 _RELEASE = 100  # A target that its prediction has reached is let out by this factor.
 _STRAIGHT = 1e-6  # the most by which pulling a target in may change its slope
-_STRICTER = 0.1  # on `tol` with such targets, and again whenever only the true gap is left
-_MOST_ROUNDS = 12
+_STRICTER = 0.1  # on `tol` while targets are pulled in
+_MOST_ROUNDS = 20
 
 
 class _Typical(NamedTuple):
@@ -35,9 +35,9 @@ class _Typical(NamedTuple):
 
 
 def _typical(rows: ProofRows, values: Array, *, centred: bool) -> _Typical:
-    """Means without the far values, which are trimmed for as long as that halves the spread.
+    """Means without the values beyond the spread, for as long as those are few and inflate it.
 
-    It withstands a quarter of the weight on one side, and needs no sorting across devices.
+    It withstands almost half of the weight, and needs no sorting across devices.
     """
     xp = rows.xp
 
@@ -48,8 +48,9 @@ def _typical(rows: ProofRows, values: Array, *, centred: bool) -> _Typical:
 
     def trim(_: Number, state: tuple[Number, Number, Number]) -> tuple[Number, Number, Number]:
         centre, spread, _ = state
-        trimmed = means(rows.weights * (xp.abs(values - centre) <= _TRIM * spread))
-        falls = _TRIM * trimmed[1] < spread
+        kept = rows.weights * (xp.abs(values - centre) <= spread)
+        trimmed = means(kept)
+        falls = (_INFLATED * trimmed[1] < spread) & (rows.sum(kept) > 0.5)
         return *rows.choose(falls, trimmed, (centre, spread)), falls
 
     centre, spread = means(rows.weights)
@@ -82,73 +83,94 @@ class _Round(NamedTuple):
     targets: Array
     pulled: Number  # whether they differ from the true ones
     opening: Opening  # with those targets
-    best: Best  # with the true ones
-    strictness: Number
+    strictness: Number  # the factor on `tol`
+    best: Best  # with the true targets
     sound: Number  # whether outliers have no part in meeting the tolerance
     going: Number
+
+
+class _Rounds:
+    """Those of one regression."""
+
+    def __init__(self, rows: ProofRows, problem: LinearProblem, opening: Opening) -> None:
+        self._rows, self._problem, self._curvature = rows, problem, opening.curvature
+        xp, self._usual = rows.xp, _typical(rows, rows.targets, centred=True)
+        self._no = xp.isnan(0 * problem.limits.tol)  # False, for each problem
+        centre = xp.zeros(rows.count) + self._usual.centre
+        targets, pulled = self._around(centre, self._usual, rows.targets, penalty=0.0)
+        first = rows.when(pulled, lambda: self._reopened(targets, opening.best), opening)
+        # A model that fits the outliers has huge weights, and then the penalty inflates it all.
+        self._ceiling = xp.where(pulled, _INFLATED * first.best.upper, xp.inf)
+        strictness = xp.where(pulled, _STRICTER, 1)
+        self.first = _Round(targets, pulled, first, strictness, opening.best, self._no, ~self._no)
+
+    def _around(
+        self, scores: Array, errors: _Typical, last: Array, *, penalty: Number
+    ) -> tuple[Array, Number]:
+        """The targets for a model with these scores, which was fitted to the targets `last`."""
+        rows, xp, (centre, spread, _) = self._rows, self._rows.xp, self._usual
+
+        def pull() -> tuple[Array, Number]:
+            of_centre = _OF_CENTRE[self._problem.method.float32] * xp.abs(centre)
+            least = xp.maximum(_OF_SPREAD * spread, of_centre)
+            radius = 2 * _corner(rows) + _FAR * xp.fmax(errors.spread, least)
+            left = xp.sign(rows.targets - last) * (last - scores)
+            reached = (last != rows.targets) & (left < radius / 2)
+            radius = radius + reached * _RELEASE * xp.abs(scores - centre)
+            return _pulled_in(rows, scores, radius, penalty)
+
+        return rows.when(errors.spread < errors.untrimmed, pull, (rows.targets, self._no))
+
+    def _reopened(self, targets: Array, best: Best) -> Opening:
+        return opening_at(self._rows.with_targets(targets), self._problem, best.model, best.dual)
+
+    def _checked(self, index: Number, last: _Round, found: Best, following: _Round) -> _Round:
+        """The `following` round, once `found` is judged with its targets and with the true ones."""
+        rows, xp, problem = self._rows, self._rows.xp, self._problem
+        near = self._reopened(following.targets, found)
+        known = rows.choose(last.pulled, last.best, found)
+        # The true objectives of two models may differ by less than their rounding.
+        known = known._replace(upper=known.upper + xp.inf, epochs=found.epochs)
+        best = judge(rows, problem, column_reach(rows), known, near.best.model, near.best.dual)[0]
+
+        size = xp.minimum(near.best.upper, self._ceiling)
+        met = near.best.gap <= goal(rows, problem) * size
+        going = ~(met & is_met(rows, problem, best)) & is_met(rows, problem, found)
+        going &= (found.epochs < problem.limits.max_epochs) & (index < _MOST_ROUNDS)
+        # If the other rows are fitted exactly, their objective may be lost in rounding.
+        usual = rows.with_targets(xp.zeros(rows.count) + self._usual.spread)
+        usual_loss = usual.loss_sums(xp.zeros_like(found.scores), 0.0)[0]
+        sound = met | (near.best.gap <= problem.limits.tol * usual_loss)
+
+        strictness = _STRICTER * xp.where(
+            is_met(rows, problem, near.best), size / near.best.upper, 1
+        )
+        closer = _Round(following.targets, following.pulled, near, strictness, best, sound, going)
+        whole = near._replace(best=best._replace(epochs=0), curvature=self._curvature)
+        proving = closer._replace(
+            targets=rows.targets, pulled=self._no, opening=whole, strictness=1.0
+        )
+        return rows.choose(met, proving, closer)
+
+    def after(self, index: Number, last: _Round, improve: Improve) -> _Round:
+        rows, problem, spent = self._rows, self._problem, last.best.epochs
+        tol, max_epochs, seed = problem.limits
+        stricter = problem._replace(limits=Limits(tol * last.strictness, max_epochs - spent, seed))
+        found = improve(rows.with_targets(last.targets), stricter, last.opening)
+        found = found._replace(epochs=spent + found.epochs)
+        errors = _typical(rows, rows.targets - found.scores, centred=False)
+        penalty = penalty_value(rows, problem.penalty, found.model.coef)
+        targets, pulled = self._around(found.scores, errors, last.targets, penalty=penalty)
+        clean = _Round(targets, pulled, last.opening, last.strictness, found, ~self._no, self._no)
+        in_doubt = self.first.pulled | last.pulled | pulled
+        return rows.when(in_doubt, lambda: self._checked(index, last, found, clean), clean)
 
 
 def despite_outliers(
     rows: ProofRows, problem: LinearProblem, opening: Opening, improve: Improve
 ) -> tuple[Best, Number]:
     """The best of a regression, and whether it is near the optimum for the other rows too."""
-    xp, limits, corner = rows.xp, problem.limits, _corner(rows)
-    of_targets, no = _typical(rows, rows.targets, centred=True), xp.isnan(0 * limits.tol)
-    least = xp.maximum(
-        _OF_SPREAD * of_targets.spread,
-        _OF_CENTRE[problem.method.float32] * xp.abs(of_targets.centre),
-    )
-
-    def around(
-        scores: Array, errors: _Typical, last: Array, penalty: Number
-    ) -> tuple[Array, Number]:
-        def pull() -> tuple[Array, Number]:
-            radius = 2 * corner + _FAR * xp.fmax(errors.spread, least)
-            left = xp.sign(rows.targets - last) * (last - scores)
-            reached = (last != rows.targets) & (left < radius / 2)
-            radius = radius + reached * _RELEASE * xp.abs(scores - of_targets.centre)
-            return _pulled_in(rows, scores, radius, penalty)
-
-        return rows.when(errors.spread < errors.untrimmed, pull, (rows.targets, no))
-
-    def reopened(targets: Array, best: Best) -> Opening:
-        return opening_at(rows.with_targets(targets), problem, best.model, best.dual)
-
-    def solve(index: Number, state: _Round) -> _Round:
-        spent, tol = state.best.epochs, limits.tol * xp.where(state.pulled, state.strictness, 1)
-        left = limits._replace(tol=tol[()], max_epochs=limits.max_epochs - spent)
-        found = improve(
-            rows.with_targets(state.targets), problem._replace(limits=left), state.opening
-        )
-        found = found._replace(epochs=spent + found.epochs)
-        errors = _typical(rows, rows.targets - found.scores, centred=False)
-        penalty = penalty_value(rows, problem.penalty, found.model.coef)
-        targets, pulled = around(found.scores, errors, state.targets, penalty)
-
-        def checked() -> _Round:
-            near = reopened(targets, found)
-            # The true objectives of two models may differ by less than their rounding.
-            before = state.best._replace(upper=state.best.upper + xp.inf, epochs=found.epochs)
-            best = judge(
-                rows, problem, column_reach(rows), before, near.best.model, near.best.dual
-            )[0]
-            met = is_met(rows, problem, near.best)
-            going = ~(met & is_met(rows, problem, best)) & (found.epochs < limits.max_epochs)
-            going &= is_met(rows, problem, found) & (index < _MOST_ROUNDS)
-            strictness = state.strictness * xp.where(met, _STRICTER, 1)
-            # If the other rows are fitted exactly, their objective may be lost in rounding.
-            usual = rows.with_targets(xp.zeros(rows.count) + of_targets.spread)
-            size = usual.loss_sums(xp.zeros_like(found.scores), 0.0)[0]
-            sound = met | (near.best.gap <= limits.tol * size)
-            return _Round(targets, pulled, near, best, strictness, sound, going)
-
-        clean = state._replace(best=found, sound=~no, going=no)
-        return rows.when(state.pulled | pulled, checked, clean)
-
-    targets, pulled = around(
-        xp.zeros(rows.count) + of_targets.centre, of_targets, rows.targets, 0.0
-    )
-    first = rows.when(pulled, lambda: reopened(targets, opening.best), opening)
-    state = _Round(targets, pulled, first, opening.best, _STRICTER, no, ~no)
-    end = rows.repeat(lambda state: state.going, solve, state)
+    rounds = _Rounds(rows, problem, opening)
+    step = functools.partial(rounds.after, improve=improve)
+    end = rows.repeat(lambda state: state.going, step, rounds.first)
     return end.best, end.sound
