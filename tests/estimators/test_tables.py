@@ -56,6 +56,12 @@ def test_placeholders_cost_no_accuracy_on_house_prices(houses, share, loss):
         assert abs(r2_score(prices, default.predict(X)) - r2_score(prices, exact.predict(X))) < 0.01
 
 
+def test_placeholders_and_a_negligible_penalty_are_certified_together(houses):
+    X, y = houses[0].iloc[::20, :8], houses[1][::20].copy()
+    y[::10] = 999_999_999
+    assert SSMDRegressor(loss="huber", epsilon=1e4, l1_ratio=1, random_state=0).fit(X, y).converged_
+
+
 def test_columns_that_only_a_tiny_penalty_tells_apart_are_named(houses):
     model = regressor("squared_epsilon_insensitive", alpha=1e-10, l1_ratio=1)
     with pytest.warns(ConvergenceWarning, match="Columns ocean_proximity_<1H OCEAN, .*Drop one"):

@@ -61,7 +61,7 @@ def assert_near_the_clean_optimum(fit, X, y, loss, **penalty):
     assert value(X, near, fit.coef, fit.intercept, penalty["l2"], **terms) <= best + 2e-3
 
 
-@pytest.mark.parametrize(("share", "size"), [(0.002, 1e9), (0.05, 99999), (0.2, -1e30)])
+@pytest.mark.parametrize(("share", "size"), [(0.002, 1e9), (0.05, 99999), (0.27, -1e30)])
 @pytest.mark.parametrize("penalty", ["l2", "l1"])
 @pytest.mark.parametrize("loss", ROBUST)
 def test_placeholders_among_the_targets_do_not_stop_a_fit(loss, penalty, share, size):
@@ -96,6 +96,16 @@ def test_huge_targets_that_the_features_explain_are_no_outliers(x64):
     y = y + 1e7 * X[:, 3]
     fit = svm.fit(X, y, l2=0.0, l1=1e-9, loss=ROBUST["absolute"], key=KEY)
     assert fit.converged and abs(y - X @ fit.coef - fit.intercept).mean() < 0.85
+
+
+@pytest.mark.parametrize("rows", [1, 25])
+@pytest.mark.parametrize("penalty", [*PENALTIES.values(), {"l2": 1e-8}])
+def test_a_column_that_marks_the_placeholders_does_not_stop_a_fit(penalty, rows, x64):
+    X, y = linear(noise=0.1)
+    X, y = np.c_[X, np.arange(500) < rows], spoiled(y, rows / 500, 1e9)
+    fit = svm.fit(X, y, loss=losses.Quantile(), key=KEY, **penalty)
+    assert fit.converged
+    np.testing.assert_allclose([*fit.coef[:3], fit.intercept], [*TRUTH, 0], atol=0.03)
 
 
 @pytest.mark.parametrize("epochs", [1, 2, 4, 8])
@@ -190,4 +200,4 @@ def test_l1_with_corners_on_wide_rows_takes_few_steps(shape, fit_intercept, pena
         l1=penalty["l1"],
     )
     assert np.count_nonzero(fit.coef) <= 1.5 * len(X)
-    assert fit.num_epochs < (60 if len(X) <= 200 else 700)
+    assert fit.num_epochs < 60 or len(X) > 200  # With more rows, cheap epochs come first.

@@ -135,11 +135,13 @@ class Quick:
         task, loss, limits = jax.tree.map(lambda leaf: leaf.reshape(len(leaf), -1), inputs)
         rows = ManyRows(self._data, self._dense, task, loss)
         unfinished = np.zeros((rows.size, 1), bool)
+        kept_back = limits.max_epochs - limits.max_epochs // 2  # for the full solver
 
         def improve(rows: ManyRows, problem: LinearProblem, opening: Opening) -> Best:
             best = opening.best
             if is_open(rows, problem, best).any():
-                best = self._rounds(rows, problem, opening)
+                left = np.maximum(problem.limits.max_epochs - kept_back, 0)
+                best = self._rounds(rows, problem, opening, most_epochs=left)
             unfinished[:] |= is_open(rows, problem, best)
             return best
 
@@ -151,14 +153,16 @@ class Quick:
         # The full solver leaves out the rows of no weight, which may be what overflowed.
         return Tried(fit, (unfinished | np.isnan(fit.objective))[:, 0])
 
-    def _rounds(self, rows: ManyRows, problem: LinearProblem, opening: Opening) -> Best:
+    def _rounds(
+        self, rows: ManyRows, problem: LinearProblem, opening: Opening, *, most_epochs: Array
+    ) -> Best:
         working, best = self._working, opening.best
         penalty, limits = problem.penalty, problem.limits
         mean_square = rows.sum(rows.weights * rows.per_problem(working.squared_norms))
         ridge = _row_steps.ridge_for(rows, penalty, opening.curvature * mean_square / rows.present)
         skipping = np.where(ridge > penalty.l2, _row_steps.PROXIMAL_SKIPPING, _row_steps.SKIPPING)
         going = is_open(rows, problem, best) & (mean_square > 0) & np.isfinite(mean_square / ridge)
-        visits = rows.spread(going * (limits.max_epochs // 2) * rows.count, dtype=np.int64)
+        visits = rows.spread(going * most_epochs * rows.count, dtype=np.int64)
         curved = _row_steps.is_curved(rows)
         other_cost = _row_steps.finish_cost(
             self._data.own_rows(0), limits.tol, curved=curved, rows_left=rows.count
@@ -197,6 +201,6 @@ class Quick:
             poll=self._data.matrix.workers.poll,
         )
         coef = working.restore(coef)
-        best = best._replace(epochs=np.minimum(visits // rows.count, limits.max_epochs // 2))
+        best = best._replace(epochs=np.minimum(visits // rows.count, most_epochs))
         model = Model(coef, intercept - lift(coef))
         return judge(rows, problem, opening.reach, best, model, dual)[0]

@@ -22,7 +22,7 @@ _INFLATED = 4  # Outliers count once they multiply a size by this.
 # If most rows are fitted exactly, the typical error counts as this share of the targets' spread,
 _OF_SPREAD = 1e-3
 _OF_CENTRE = {False: 1e-7, True: 1e-3}  # or of their centre, by whether the model is float32.
-_RELEASE = 100  # A target that its prediction has reached is let out by this factor.
+_RELEASE = 100  # A prediction that follows an outlier gets so many times as much room again.
 _STRAIGHT = 1e-6  # the most by which pulling a target in may change its slope
 _STRICTER = 0.1  # on `tol` while targets are pulled in
 _MOST_ROUNDS = 20
@@ -97,27 +97,23 @@ class _Rounds:
         xp, self._usual = rows.xp, _typical(rows, rows.targets, centred=True)
         self._no = xp.isnan(0 * problem.limits.tol)  # False, for each problem
         centre = xp.zeros(rows.count) + self._usual.centre
-        targets, pulled = self._around(centre, self._usual, rows.targets, penalty=0.0)
+        targets, pulled = self._around(centre, self._usual, penalty=0.0)
         first = rows.when(pulled, lambda: self._reopened(targets, opening.best), opening)
         # A model that fits the outliers has huge weights, and then the penalty inflates it all.
         self._ceiling = xp.where(pulled, _INFLATED * first.best.upper, xp.inf)
         strictness = xp.where(pulled, _STRICTER, 1)
         self.first = _Round(targets, pulled, first, strictness, opening.best, self._no, ~self._no)
 
-    def _around(
-        self, scores: Array, errors: _Typical, last: Array, *, penalty: Number
-    ) -> tuple[Array, Number]:
-        """The targets for a model with these scores, which was fitted to the targets `last`."""
+    def _around(self, scores: Array, errors: _Typical, *, penalty: Number) -> tuple[Array, Number]:
+        """The targets for a model with these scores."""
         rows, xp, (centre, spread, _) = self._rows, self._rows.xp, self._usual
 
         def pull() -> tuple[Array, Number]:
             of_centre = _OF_CENTRE[self._problem.method.float32] * xp.abs(centre)
             least = xp.maximum(_OF_SPREAD * spread, of_centre)
             radius = 2 * _corner(rows) + _FAR * xp.fmax(errors.spread, least)
-            left = xp.sign(rows.targets - last) * (last - scores)
-            reached = (last != rows.targets) & (left < radius / 2)
-            radius = radius + reached * _RELEASE * xp.abs(scores - centre)
-            return _pulled_in(rows, scores, radius, penalty)
+            unusual = xp.maximum(xp.abs(scores - centre) - _FAR / 2 * spread, 0)
+            return _pulled_in(rows, scores, radius + _RELEASE * unusual, penalty)
 
         return rows.when(errors.spread < errors.untrimmed, pull, (rows.targets, self._no))
 
@@ -134,17 +130,19 @@ class _Rounds:
         best = judge(rows, problem, column_reach(rows), known, near.best.model, near.best.dual)[0]
 
         size = xp.minimum(near.best.upper, self._ceiling)
-        met = near.best.gap <= goal(rows, problem) * size
+        # The bound that was found may rest on more than β, so it is carried over to these targets.
+        shift = rows.sum(rows.weights * found.dual * (following.targets - last.targets))
+        gap = near.best.upper - xp.maximum(near.best.lower, found.lower + shift)
+        met = gap <= goal(rows, problem) * size
         going = ~(met & is_met(rows, problem, best)) & is_met(rows, problem, found)
         going &= (found.epochs < problem.limits.max_epochs) & (index < _MOST_ROUNDS)
         # If the other rows are fitted exactly, their objective may be lost in rounding.
         usual = rows.with_targets(xp.zeros(rows.count) + self._usual.spread)
         usual_loss = usual.loss_sums(xp.zeros_like(found.scores), 0.0)[0]
-        sound = met | (near.best.gap <= problem.limits.tol * usual_loss)
+        sound = met | (gap <= problem.limits.tol * usual_loss)
 
-        strictness = _STRICTER * xp.where(
-            is_met(rows, problem, near.best), size / near.best.upper, 1
-        )
+        inflated = gap <= goal(rows, problem) * near.best.upper
+        strictness = _STRICTER * xp.where(inflated, size / near.best.upper, 1)
         closer = _Round(following.targets, following.pulled, near, strictness, best, sound, going)
         whole = near._replace(best=best._replace(epochs=0), curvature=self._curvature)
         proving = closer._replace(
@@ -160,7 +158,7 @@ class _Rounds:
         found = found._replace(epochs=spent + found.epochs)
         errors = _typical(rows, rows.targets - found.scores, centred=False)
         penalty = penalty_value(rows, problem.penalty, found.model.coef)
-        targets, pulled = self._around(found.scores, errors, last.targets, penalty=penalty)
+        targets, pulled = self._around(found.scores, errors, penalty=penalty)
         clean = _Round(targets, pulled, last.opening, last.strictness, found, ~self._no, self._no)
         in_doubt = self.first.pulled | last.pulled | pulled
         return rows.when(in_doubt, lambda: self._checked(index, last, found, clean), clean)
