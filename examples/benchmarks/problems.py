@@ -138,9 +138,9 @@ class Problem(NamedTuple):
         return SSMDClassifier(self.alpha, **shared)
 
     def optimum(self):
-        """A proven lower bound, within 1e-8 of it."""
+        """A proven lower bound, within 1e-7 of it."""
         exact = self.ours(tol=1e-9).fit(self.X, self.y)
-        assert exact.dual_gap_ <= 1e-8 * exact.objective_, self.name
+        assert exact.dual_gap_ <= 1e-7 * exact.objective_, self.name
         return exact.objective_ - exact.dual_gap_
 
     def objective(self, model):

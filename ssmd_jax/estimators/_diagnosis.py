@@ -9,6 +9,7 @@ from ssmd_jax.svm import Matrix
 
 _JUMP = 1e4  # A cell is wild if it is this many times the next smaller one of its column,
 _FEW = 0.1  # and among this share of the largest there.
+_NOTICEABLE = 1e-2  # the least that it adds to its row's score
 _SUSPECTS = 3  # columns that are searched for one
 _LARGE = 1e6  # A smaller column is no trouble at any usual alpha.
 _ONLY_ROUNDING = 1e-6  # A relative gap below this needs no other cause.
@@ -68,6 +69,9 @@ def hidden_cell(X: Matrix, coef: np.ndarray, names: Sequence[object] | None) -> 
         return None
     sizes = np.where(coef == 0, np.inf, np.abs(coef)).min(0)
     crushed = np.flatnonzero(_JUMP * sizes < max(np.abs(coef).max(), len(sizes) == 1))
+    if sparse.issparse(X) and len(crushed):  # Reading one of its columns takes a pass over all.
+        largest = max(X.data.max(), -float(X.data.min()))
+        crushed = crushed[sizes[crushed] * largest > _NOTICEABLE]
     order = crushed[np.argsort(sizes[crushed])]
     return _wild_cell(X, order, range(X.shape[1]) if names is None else names)
 

@@ -64,8 +64,7 @@ def answer(
     elif rows.loss.classifies:
         best = improve(rows, problem, opening_at(rows, problem, start, dual))
     else:
-        opening = opening_at(rows, problem, start, dual)
-        best, sound = despite_outliers(rows, problem, opening, improve)
+        best, sound = despite_outliers(rows, problem, start, dual, improve)
 
     objective = _rounded_up(rows, problem, best.upper)
     gap = _rounded_up(rows, problem, xp.maximum(objective - best.lower, 0))

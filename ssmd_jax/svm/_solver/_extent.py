@@ -41,7 +41,7 @@ def _is_negligible(rows: Rows, penalty: Regularizer, pull: Pull, upper: Number) 
 
 def _centred(rows: Rows, problem: LinearProblem, pull: Pull) -> Pull:
     """With an intercept, v is the same on centred columns, where it loses far fewer digits."""
-    if not problem.method.fit_intercept:
+    if not problem.method.fit_intercept or problem.method.float32:  # Such a model loses more.
         return pull
     xp, (sums, squares), depth = rows.xp, rows.column_sums(), rows.present + rows.depths.pull
     centre, mix = sums / rows.present, rows.weights * pull.dual

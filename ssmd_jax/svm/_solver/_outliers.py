@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ssmd_jax._core.value import Number
 from ssmd_jax.losses import Piecewise
-from ssmd_jax.svm._problem import Array, Limits, LinearProblem
+from ssmd_jax.svm._problem import Array, Limits, LinearProblem, Model
 from ssmd_jax.svm._solver._best import Improve, Opening, goal, is_met, judge, opening_at
 from ssmd_jax.svm._solver._certificate import penalty_value
 from ssmd_jax.svm._solver._mirror import column_reach
@@ -92,17 +92,20 @@ class _Round(NamedTuple):
 class _Rounds:
     """Those of one regression."""
 
-    def __init__(self, rows: ProofRows, problem: LinearProblem, opening: Opening) -> None:
-        self._rows, self._problem, self._curvature = rows, problem, opening.curvature
+    def __init__(
+        self, rows: ProofRows, problem: LinearProblem, start: Model | None, dual: Array | None
+    ) -> None:
+        self._rows, self._problem = rows, problem
         xp, self._usual = rows.xp, _typical(rows, rows.targets, centred=True)
         self._no = xp.isnan(0 * problem.limits.tol)  # False, for each problem
         centre = xp.zeros(rows.count) + self._usual.centre
         targets, pulled = self._around(centre, self._usual, penalty=0.0)
-        first = rows.when(pulled, lambda: self._reopened(targets, opening.best), opening)
+        first = opening_at(rows.with_targets(targets), problem, start, dual)
         # A model that fits the outliers has huge weights, and then the penalty inflates it all.
         self._ceiling = xp.where(pulled, _INFLATED * first.best.upper, xp.inf)
         strictness = xp.where(pulled, _STRICTER, 1)
-        self.first = _Round(targets, pulled, first, strictness, opening.best, self._no, ~self._no)
+        unproven = first.best._replace(dual=0 * first.best.dual, lower=0 * first.best.upper)
+        self.first = _Round(targets, pulled, first, strictness, unproven, self._no, ~self._no)
 
     def _around(self, scores: Array, errors: _Typical, *, penalty: Number) -> tuple[Array, Number]:
         """The targets for a model with these scores."""
@@ -117,13 +120,10 @@ class _Rounds:
 
         return rows.when(errors.spread < errors.untrimmed, pull, (rows.targets, self._no))
 
-    def _reopened(self, targets: Array, best: Best) -> Opening:
-        return opening_at(self._rows.with_targets(targets), self._problem, best.model, best.dual)
-
     def _checked(self, index: Number, last: _Round, found: Best, following: _Round) -> _Round:
         """The `following` round, once `found` is judged with its targets and with the true ones."""
         rows, xp, problem = self._rows, self._rows.xp, self._problem
-        near = self._reopened(following.targets, found)
+        near = opening_at(rows.with_targets(following.targets), problem, found.model, found.dual)
         known = rows.choose(last.pulled, last.best, found)
         # The true objectives of two models may differ by less than their rounding.
         known = known._replace(upper=known.upper + xp.inf, epochs=found.epochs)
@@ -144,7 +144,7 @@ class _Rounds:
         inflated = gap <= goal(rows, problem) * near.best.upper
         strictness = _STRICTER * xp.where(inflated, size / near.best.upper, 1)
         closer = _Round(following.targets, following.pulled, near, strictness, best, sound, going)
-        whole = near._replace(best=best._replace(epochs=0), curvature=self._curvature)
+        whole = near._replace(best=best._replace(epochs=0))
         proving = closer._replace(
             targets=rows.targets, pulled=self._no, opening=whole, strictness=1.0
         )
@@ -165,10 +165,14 @@ class _Rounds:
 
 
 def despite_outliers(
-    rows: ProofRows, problem: LinearProblem, opening: Opening, improve: Improve
+    rows: ProofRows,
+    problem: LinearProblem,
+    start: Model | None,
+    dual: Array | None,
+    improve: Improve,
 ) -> tuple[Best, Number]:
     """The best of a regression, and whether it is near the optimum for the other rows too."""
-    rounds = _Rounds(rows, problem, opening)
+    rounds = _Rounds(rows, problem, start, dual)
     step = functools.partial(rounds.after, improve=improve)
     end = rows.repeat(lambda state: state.going, step, rounds.first)
     return end.best, end.sound
