@@ -397,8 +397,3 @@ def test_weight_decay_ends_at_its_own_minimum_where_the_loss_has_no_gradient():
     normal, inner = np.float32([1, 2, 3]), optax.chain(optax.add_decayed_weights(1.0), ADAM)
     optimizer = sj.constrain(inner, sets.Hyperplane(normal, 1.0))
     assert_allclose(end(optimizer, lambda x: 0 * x, np.float32([1, 0, 0])), normal / 14, atol=2e-3)
-
-
-def test_an_average_inside_gets_a_warning():
-    with pytest.warns(UserWarning, match="average_iterates after constrain"):
-        sj.constrain(sj.ssmd(0.1), SIMPLEX).init(CENTRE)

@@ -141,3 +141,8 @@ def test_a_line_search_warns_behind_any_optimizer():
     searched = optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(5))
     with pytest.warns(UserWarning, match="line search.*solve"):
         jax.eval_shape(lambda: late_mean(sj.constrain(searched, sets.NonNegative()), 0.0))
+
+
+def test_an_average_inside_gets_a_warning():
+    with pytest.warns(UserWarning, match="average_iterates after constrain"):
+        sj.constrain(sj.ssmd(0.1), sets.Simplex()).init(np.ones(3) / 3)
