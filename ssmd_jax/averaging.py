@@ -153,7 +153,7 @@ class _Exponential(Value):
 
 
 def exponential(decay: Number) -> Rule:
-    """Weights `decay`^(−k): a moving average of about the last 1/(1 − decay) iterates.
+    """Weights `decay**-k`: a moving average of about the last 1/(1 − decay) iterates.
 
     The weights are divided by their total, so the average has no bias towards zero or the start.
     That total is kept in units of the latest weight, so it never overflows.

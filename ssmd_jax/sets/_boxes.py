@@ -53,7 +53,7 @@ class NonNegative(SectionSet):
 
 
 class LinfBall(SectionSet):
-    """{x: |x_i − centre_i| ≤ radius for every i}.
+    """`{x: |x_i − centre_i| ≤ radius for every i}`.
 
     The radius and the centre are each a scalar, an array or a pytree. None is the origin.
     """
