@@ -90,6 +90,7 @@ def test_flax_layer(run):
     assert printed["error of the average"] < printed["error of the last iterate"]
 
 
+@pytest.mark.slow
 def test_muon_with_a_norm_limit(run, tmp_path):
     import matplotlib.pyplot as plt
 

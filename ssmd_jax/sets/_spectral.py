@@ -19,7 +19,7 @@ from ssmd_jax._core.floats import matmul, symmetric_part
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
 from ssmd_jax.sets._balls import project_l1
-from ssmd_jax.sets._base import Set, name_of, relative
+from ssmd_jax.sets._base import Set, name_of, radius_or_nan, relative
 from ssmd_jax.sets._threshold import project_simplex
 
 _Map = Callable[[Vector, Array], Vector]
@@ -189,7 +189,8 @@ class NuclearBall(Set):
         if not matrices:
             return x
         radius = jnp.asarray(self.radius, matrices[0].dtype)
-        return from_matrices(map_blocks(lambda b: _project_nuclear(b, radius), matrices), x)
+        nearest = map_blocks(lambda b: _project_nuclear(b, radius), matrices)
+        return from_matrices([matrix + 0 * radius_or_nan(radius) for matrix in nearest], x)
 
     def _violation(self, x: PyTree) -> Array:
         def norm(blocks: list[Array]) -> list[Array]:

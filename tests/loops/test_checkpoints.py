@@ -88,7 +88,8 @@ def test_a_killed_run_ends_bit_for_bit_as_an_uninterrupted_one(killed):
     restarted = resumable(killed / "run", steps, jax.tree.map(np.ones_like, START))
     whole = sj.minimize(loss, START, OPTIMIZER, key=KEY, num_steps=steps)
     chex.assert_trees_all_equal(restarted, whole)
-    assert saved_steps(killed / "run") == [steps - EVERY, steps]
+    *half_deleted, last_but_one, last = saved_steps(killed / "run")  # The kill may leave one.
+    assert len(half_deleted) <= 1 and (last_but_one, last) == (steps - EVERY, steps)
 
 
 def test_leaves_without_entries_are_kept(tmp_path):

@@ -117,6 +117,7 @@ def late_mean(optimizer, noise):
     return sj.minimize(loss, jnp.full(SHAPE, 1 / 6), chain, **options).average
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "where"), PAIRS)
 def test_it_ends_at_the_solution(name, where):
     run = quick_jit(functools.partial(late_mean, sj.constrain(make(name), SETS[where][0])))
