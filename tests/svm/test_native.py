@@ -186,10 +186,12 @@ def test_a_forked_worker_fits_or_is_told_the_remedy(backend):
     ours, theirs = context.Pipe()
     child = context.Process(target=_fit_in_child, args=(backend, theirs), daemon=True)
     child.start()
-    answered = ours.poll(60)
-    child.kill()
-    assert answered
-    answer = ours.recv()
+    theirs.close()  # Reading then ends if the child dies.
+    try:
+        assert ours.poll(60)
+        answer = ours.recv()  # A long answer arrives in parts, so the child must still be there.
+    finally:
+        child.kill()
     assert np.array_equal(answer, expected) if backend == "native" else '"spawn"' in answer
 
 
