@@ -5,7 +5,8 @@ A set covers a whole pytree as one vector. With `axis=` it applies to each slice
 
 from ssmd_jax.sets._affine import Affine
 from ssmd_jax.sets._balls import L1Ball, L2Ball
-from ssmd_jax.sets._base import ConvexSet, Custom, Set, check_constraint, is_member, name_of
+from ssmd_jax.sets._base import ConvexSet, Custom, Set, check_constraint, is_member, name_of, polytope_of
+from ssmd_jax.sets._enclosure import enclosure_of
 from ssmd_jax.sets._boxes import (
     Box,
     BoxSection,
@@ -33,7 +34,7 @@ from ssmd_jax.sets._spectral import (
     map_eigenvalues,
 )
 from ssmd_jax.sets._spectral_ball import SpectralBall
-from ssmd_jax.sets._threshold import project_simplex
+from ssmd_jax.sets._threshold import SHORT_SIMPLEX, project_simplex
 
 __all__ = [
     "Affine",

@@ -136,6 +136,8 @@ class Section(Set):
             )
 
         def cheapest(cost: Vector, lower: Vector, upper: Given, weights: Given) -> Vector:
+            if upper is None and cost.size:
+                return _vertex_of_simplex(cost, cost.number("total", self.total), self.exact)
             upper = lower + jnp.inf if upper is None else upper
             corner = (cost > 0).select(lower, (cost < 0).select(upper, cost.clip(lower, upper)))
             if self.total is None:
@@ -215,6 +217,13 @@ def _reach(
     if axis is None and np.ndim(extremes[0]) == 0 and count:
         return np.array(extremes) * count
     return np.array([np.broadcast_to(end, shape).sum(axis) for end in extremes])
+
+
+def _vertex_of_simplex(cost: Vector, total: jax.Array, exact: bool) -> Vector:
+    """The whole total on the cheapest entry, unless it need not be spent and none is negative."""
+    costs = cost.flat()
+    chosen = jax.nn.one_hot(costs.argmin(-1), cost.size, dtype=bool) & (exact | (costs < 0))
+    return cost.unflat(chosen.astype(cost.dtype)) * total
 
 
 def _fill_cheapest(

@@ -15,6 +15,9 @@ from ssmd_jax._core.roots import Probe, Threshold, find_root
 from ssmd_jax._core.value import PyTree
 from ssmd_jax._core.vector import Given, Vector
 
+SHORT_SIMPLEX = 16
+"""Up to this many entries, comparing all pairs costs no more than a search."""
+
 
 class Cut(NamedTuple):
     """The numbers of the problem. A missing bound is infinite, and a missing factor is 1."""
@@ -71,8 +74,22 @@ def _ratio(v: Vector, cut: Cut) -> Vector:
     return v if cut.direction is None else v / cut.direction
 
 
+def _threshold_by_pairs(ratio: Vector, cut: Cut, exact: bool) -> Threshold:
+    """On a short simplex, try every entry as the threshold. With no loop, it compiles sooner."""
+    ratios = ratio.flat()
+    rates = jnp.ones_like(ratios) if cut.direction is None else cut.direction.flat()
+    totals = (rates[None] * jnp.maximum(ratios[None] - ratios[:, None], 0)).sum(axis=1)
+    high = jnp.where((totals <= cut.total) & (ratios > -jnp.inf), ratios, jnp.inf).min()
+    active = jnp.where(ratios >= high, rates, 0)
+    low = ((active * jnp.maximum(ratios - high, 0)).sum() - cut.total) / active.sum()
+    slack = False if exact else high + low < 0
+    return Threshold(jnp.where(slack, 0, high), jnp.where(slack, 0, low))
+
+
 def _threshold(v: Vector, cut: Cut, exact: bool, nonnegative: bool) -> Threshold:
     ratio = _ratio(v, cut)
+    if nonnegative and cut.upper is None and v.axis is None and 0 < v.size <= SHORT_SIMPLEX:
+        return _threshold_by_pairs(ratio, cut, exact)
     steepest = _slope(v.map(lambda leaf: jnp.ones((), leaf.dtype)), cut)
 
     def probe(at: Threshold) -> Probe:

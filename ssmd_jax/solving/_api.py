@@ -16,13 +16,12 @@ from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.solving._cuts import Certifier
 from ssmd_jax.solving._finish import finish
 from ssmd_jax.solving._flat_problem import FlatProblem, Function, Sample, flat, reads
-from ssmd_jax.solving._geometry_choice import GeometryChoice
-from ssmd_jax.solving._interior_point import find_interior_point
-from ssmd_jax.solving._restarts import Goal, RestartSolver
+from ssmd_jax.solving._ending import Goal
+from ssmd_jax.solving._geometry import Geometry
+from ssmd_jax.solving._restarts import RestartSolver, projected_start
 from ssmd_jax.solving._solution import DIVERGED, Solution
 from ssmd_jax.transforms import mirror_step
 
-_LARGE_VIOLATION = 1e-2  # of an inequality's own terms. A smaller one is not worth a warning.
 
 
 class _SearchShape(NamedTuple):
@@ -47,11 +46,10 @@ class _Diagnostics(NamedTuple):
     start_value: jax.Array
     start_levels: jax.Array
     used_key: jax.Array
-    infeasible: jax.Array
-    refuted: jax.Array
 
 
-def _check_outputs(problem: FlatProblem, x: jax.Array, key: jax.Array) -> None:
+def _checked_num_levels(problem: FlatProblem, x: jax.Array, key: jax.Array) -> int:
+    """The number of inequalities, once the outputs of both functions are seen to be usable."""
     arguments = problem.unravel(x), key, *problem.args
     value = jax.eval_shape(lambda: problem.loss(*arguments))
     if getattr(value, "shape", None) != ():
@@ -61,7 +59,7 @@ def _check_outputs(problem: FlatProblem, x: jax.Array, key: jax.Array) -> None:
             "beside it."
         )
     if (inequalities := problem.inequalities) is None:
-        return
+        return 0
     levels = jax.eval_shape(lambda: inequalities(*arguments))
     entries = levels if isinstance(levels, list | tuple) else [levels]
     if not all(hasattr(entry, "dtype") and entry.dtype != bool for entry in entries):
@@ -69,16 +67,16 @@ def _check_outputs(problem: FlatProblem, x: jax.Array, key: jax.Array) -> None:
             f"inequalities must return an array of numbers that are to be at most 0, got {levels}. "
             "For a ≤ b, return a - b."
         )
-    if problem.batch_size is not None:
-        whole, batch = (
-            jax.eval_shape(lambda s=s: problem.evaluate(x, s)[1]).size
-            for s in (Sample(key, problem.args), problem.draw(key, jnp.zeros((), jnp.int32)))
+    whole, batch = (
+        jax.eval_shape(lambda s=s: problem.evaluate(x, s)[1]).size
+        for s in (Sample(key, problem.args), problem.draw(key, jnp.zeros((), jnp.int32)))
+    )
+    if whole != batch:
+        raise ValueError(
+            f"inequalities returns {whole} entries on all rows and {batch} on a batch. Return "
+            "means over the rows, or leave out batch_size."
         )
-        if whole != batch:
-            raise ValueError(
-                f"inequalities returns {whole} entries on all rows and {batch} on a batch. Return "
-                "means over the rows, or leave out batch_size."
-            )
+    return whole
 
 
 def _search(
@@ -99,10 +97,8 @@ def _search(
     problem = FlatProblem(
         loss, inequalities, args, settings.batch_size, constraint, penalty, unravel, True
     )
-    _check_outputs(problem, x, key)
-    start_key, stages_key, finish_key = jax.random.split(key, 3)
-    interior = find_interior_point(problem, x, start_key)
-    x = interior.point
+    count = _checked_num_levels(problem, x, key)
+    x, interior = projected_start(problem, x)
 
     def on_all_rows(key: jax.Array) -> jax.Array:
         # Noise that multiplies the params does not show at a start of zeros.
@@ -111,24 +107,22 @@ def _search(
     program = jax.make_jaxpr(on_all_rows)(key).jaxpr
     keyed = reads(program, program.invars[0])
     problem = problem._replace(noisy=keyed and not settings.exact)
+    start_key = stages_key = finish_key = key
+    if keyed or problem.stochastic:
+        start_key, stages_key, finish_key = jax.random.split(key, 3)
     used_key = jnp.array(False)
     if keyed and settings.exact:
         first, second = jax.lax.map(on_all_rows, jax.random.split(start_key))
         used_key = (jnp.abs(first - second) > 0).any()
 
-    mu, certifier = jnp.asarray(strong_convexity, x.dtype), None
-    if settings.exact:
-        certifier = Certifier.of(problem, x, mu, curved=settings.curved)
+    mu = jnp.asarray(strong_convexity, x.dtype) if settings.curved else None
+    certifier = Certifier.of(problem, x, mu) if settings.exact else None
     goal = Goal(*map(jnp.asarray, goal, (x.dtype, x.dtype, jnp.int32)))
-    geometry = GeometryChoice.choose(problem, mirror, x, allow_full=True)
-    solver = RestartSolver(geometry, certifier, goal, x)
-    start = solver.start(interior, start_key)
+    solver = RestartSolver(Geometry.choose(problem, mirror, x), certifier, goal)
+    start = solver.start(x, interior, count, start_key)
     start = start._replace(status=jnp.where(used_key, DIVERGED, start.status))
     end = solver.run(start, stages_key, ProgressBar() if settings.progress else None)
-    infeasible = (end.anchor.levels > jnp.maximum(goal.tol, _LARGE_VIOLATION) * end.sizes).any()
-    diagnostics = _Diagnostics(
-        jnp.isfinite(x).all(), start.value, start.anchor.levels, used_key, infeasible, end.refuted
-    )
+    diagnostics = _Diagnostics(jnp.isfinite(x).all(), start.value, start.anchor.levels, used_key)
     return finish(solver, end, params, finish_key), diagnostics
 
 
@@ -181,7 +175,7 @@ def _raise_or_warn(solution: Solution, diagnostics: _Diagnostics) -> None:
             "The loss may have no minimum, or it or its gradient may not be finite nearby. Give "
             "a constraint that keeps the params where both are finite, or start elsewhere."
         )
-    elif diagnostics.infeasible:
+    elif solution.status.doubt==1:
         message = (
             f"solve ended {solution.status} with the inequalities violated by "
             f"{solution.violation:.3g}. They may have no solution in the set: loosen them, or if "
@@ -193,7 +187,7 @@ def _raise_or_warn(solution: Solution, diagnostics: _Diagnostics) -> None:
             f"and the gap {solution.gap:.2g}. Raise max_steps, batch_size or tol, or give atol if "
             "the optimum is near 0. To go on, pass .params as the start."
         )
-    elif diagnostics.refuted:
+    elif solution.status.doubt==2:
         message = (
             "solve proves nothing, since a gradient contradicted the loss's values. The loss or an "
             "inequality is not convex, strong_convexity is too large, or a gradient is wrong at a "

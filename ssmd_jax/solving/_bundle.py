@@ -9,11 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ssmd_jax import mirrors, sets
-from ssmd_jax._core.floats import matmul
 from ssmd_jax.solving._cuts import Certifier, Cuts, capacity, join, rounding
-from ssmd_jax.solving._flat_problem import either
-from ssmd_jax.solving._geometry_choice import Metric, spectral_norm
+from ssmd_jax.solving._flat_problem import either, product
+from ssmd_jax.solving._geometry import spectral_norm
 
 _ROUNDS = 5
 _NORM_MARGIN = 1.1  # The power method underestimates the norm, which would make steps unstable.
@@ -83,7 +81,7 @@ class _SaddleProblem(NamedTuple):
     certifier: Certifier
     cuts: Cuts
     centre: jax.Array
-    metric: Metric
+    scale: jax.Array
     depths: jax.Array
     mean: jax.Array
     rows: jax.Array
@@ -92,25 +90,30 @@ class _SaddleProblem(NamedTuple):
 
     @classmethod
     def of(
-        cls, certifier: Certifier, cuts: Cuts, weights: jax.Array, centre: jax.Array, metric: Metric
+        cls, certifier: Certifier, cuts: Cuts, weights: jax.Array, centre: jax.Array, scale: jax.Array
     ) -> "_SaddleProblem":
-        filled, mean = jnp.isfinite(cuts.heights), matmul(weights, cuts.slopes)
+        filled, mean = jnp.isfinite(cuts.heights), product(weights, cuts.slopes)
         depths = jnp.where(filled, cuts.heights - cuts.heights.max(), 0)
         rows = jnp.where(filled[:, None], cuts.slopes - mean[None], 0)
-        rows = jax.vmap(certifier.geometry.tangent, (None, 0))(metric, rows)
-        unit = matmul(weights, jnp.abs(cuts.slopes)).max()
+        rows = jax.vmap(certifier.geometry.tangent, (None, 0))(scale, rows)
+        unit = product(weights, jnp.abs(cuts.slopes)).max()
         unit = jnp.where(unit > 0, unit, 1)
-        whitened = jax.vmap(metric.whiten)(rows / unit)
+        whitened = rows / unit * scale[None]
         lengths = jnp.linalg.norm(whitened, axis=1)
         typical = jnp.exp(jnp.log(lengths).mean(where=(lengths > 0) & (lengths < jnp.inf)))
         lengths = jnp.clip(lengths / jnp.nan_to_num(typical, nan=1.0), 1, _LONGEST_ROW)
         norm = _NORM_MARGIN * spectral_norm(whitened / lengths[:, None])
         norm = unit * jnp.where(norm > 0, norm, 1)
-        return cls(certifier, cuts, centre, metric, depths, mean, rows, lengths, norm)
+        return cls(certifier, cuts, centre, scale, depths, mean, rows, lengths, norm)
+
+    @property
+    def curvature(self) -> jax.Array | float:
+        mu = self.certifier.strong_convexity
+        return 0.0 if mu is None else mu
 
     def mean_cut(self, weights: jax.Array) -> Cuts:
-        top, depth = self.cuts.heights.max(), matmul(weights, self.depths)
-        return Cuts(top + depth - rounding(top, depth), matmul(weights, self.cuts.slopes))
+        top, depth = self.cuts.heights.max(), (weights * self.depths).sum()
+        return Cuts(top + depth - rounding(top, depth), product(weights, self.cuts.slopes))
 
     def natural_step_ratio(self) -> jax.Array:
         """A unit move of the weights should be worth about the depth of the cuts."""
@@ -121,46 +124,54 @@ class _SaddleProblem(NamedTuple):
     def _imbalance(self, x: jax.Array, weights: jax.Array, bound: jax.Array) -> jax.Array:
         """The weights' share of the duality gap over the point's. A larger step ratio lowers it."""
         certifier, move, (height, slope) = self.certifier, x - self.centre, self.mean_cut(weights)
-        mean = height + (move * (slope + certifier.strong_convexity / 2 * move)).sum()
+        mean = height + (move * (slope + self.curvature / 2 * move)).sum()
         if certifier.geometry.proximal:
             mean += certifier.geometry.problem.penalty_at(x)
-        heights = self.depths + matmul(self.rows, move)
+        heights = self.depths + product(self.rows, move)
         highest = heights.max(where=jnp.isfinite(self.cuts.heights), initial=-jnp.inf)
-        shares = jnp.stack([mean - bound, highest - matmul(weights, heights)])
+        shares = jnp.stack([mean - bound, highest - (weights * heights).sum()])
         shares = jnp.maximum(shares, rounding(height))
         return jnp.clip(jnp.nan_to_num(shares[0] / shares[1], nan=1.0), *_IMBALANCE_RANGE)
 
+    def _toward_simplex(self, weights: jax.Array, moved: jax.Array) -> jax.Array:
+        """Two passes of Michelot's projection, from the old support. It is exact once that rests."""
+        rates = jnp.where(jnp.isfinite(self.cuts.heights), self.lengths**-2, 0)
+        ratios = moved * self.lengths**2
+        for _ in range(2):
+            active = jnp.where(weights > 0, rates, 0)
+            threshold = ((active * ratios).sum() - 1) / active.sum()
+            weights = rates * jnp.maximum(ratios - threshold, 0)
+        return weights
+
     def run_round(self, saddle: Saddle, length: jax.Array) -> Saddle:
         """A round of the primal-dual hybrid gradient method, reflected and anchored (Halpern)."""
-        mu, centre, first = self.certifier.strong_convexity, self.centre, saddle[:2]
-        curvature = self.metric.inverse**2 * (self.norm / saddle.step_ratio) + mu
+        mu, centre, first = self.curvature, self.centre, saddle[:2]
+        curvature = self.norm / saddle.step_ratio / self.scale**2 + mu
         stepsize = 1 / curvature.min()
-        root = jnp.sqrt(curvature * stepsize)
-        caps = 2 * jnp.isfinite(self.cuts.heights).astype(mu.dtype)
-        simplex = sets.CappedSimplex(1.0, caps, exact=True)
-        mirror = mirrors.Quadratic(self.lengths**2)
+        scale = 1 / jnp.sqrt(curvature * stepsize)
 
         def iterate(count: jax.Array, pairs: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
-            (x, w), _ = pairs
-            gradient = self.mean + matmul(w, self.rows) + mu * (x - centre)
-            new_x = self.certifier.geometry.step(Metric(1 / root, root), x, gradient, stepsize)
-            heights = self.depths + matmul(self.rows, 2 * new_x - x - centre)
-            new = new_x, mirror.step(w, heights / (self.norm * saddle.step_ratio), simplex)
+            (x, w), (_, latest) = pairs
+            gradient = self.mean + product(w, self.rows) + mu * (x - centre)
+            new_x = self.certifier.geometry.step(scale, x, gradient, stepsize)
+            heights = self.depths + product(self.rows, 2 * new_x - x - centre)
+            moved = w + heights / (self.norm * saddle.step_ratio * self.lengths**2)
+            new = new_x, self._toward_simplex(latest, moved)
             pull = 1 / (count + 2).astype(x.dtype)
             reflected = jax.tree.map(lambda after, before: 2 * after - before, new, (x, w))
             return jax.tree.map(lambda a, b: a + pull * (b - a), reflected, first), new
 
         _, (x, w) = jax.lax.fori_loop(0, length, iterate, (first, first))
-        w = jnp.maximum(w, 0) / jnp.maximum(w, 0).sum()
+        w /= w.sum()
         height, slope = self.mean_cut(w)
-        bound = height + self.certifier.least(slope, centre, matmul(w, jnp.abs(self.cuts.slopes)))
+        bound = height + self.certifier.least(slope, centre, product(w, jnp.abs(self.cuts.slopes)))
         step_ratio = saddle.step_ratio * self._imbalance(x, w, bound) ** 0.25
         bound = jnp.where(jnp.isfinite(bound), jnp.maximum(bound, saddle.bound), saddle.bound)
         return either(jnp.isfinite(height + x.sum()), Saddle(x, w, bound, step_ratio), saddle)
 
     def trimmed(self, saddle: Saddle, count: int) -> Bundle:
         """The `count` cuts that matter most. Their mean stands in for any that find no room."""
-        heights = self.cuts.heights + matmul(self.rows, saddle.point - self.centre)
+        heights = self.cuts.heights + product(self.rows, saddle.point - self.centre)
         order = jnp.lexsort((-heights, -saddle.weights))[: count - 1]
         mean = jax.tree.map(lambda part: part[None], self.mean_cut(saddle.weights))
         cuts = join(jax.tree.map(lambda part: part[order], self.cuts), mean)
@@ -171,23 +182,25 @@ class _SaddleProblem(NamedTuple):
 
 def tighten(
     certifier: Certifier,
-    bundle: Bundle,
-    new: Cuts,
+    saddle: Saddle,
+    cuts: Cuts,
     *,
     centre: jax.Array,
-    metric: Metric,
+    scale: jax.Array,
     effort: jax.Array,
 ) -> Bundle:
-    """Add cuts, optimise the weights for about `effort` steps, and keep the cuts that matter."""
-    saddle = bundle.saddle
-    padded = jnp.pad(saddle.weights, (0, len(new.heights)))
-    cuts, weights = _distinct(join(bundle.cuts, new), padded)
-    metric = metric.diagonal() if certifier.geometry.mirror is None else Metric.euclidean(centre)
-    problem = _SaddleProblem.of(certifier, cuts, weights, centre, metric)
+    """Optimise the weights for about `effort` steps, and keep the cuts that matter.
+
+    The first of the `cuts` are those that have weights in `saddle`.
+    """
+    count = len(saddle.weights)
+    cuts, weights = _distinct(cuts, jnp.pad(saddle.weights, (0, len(cuts.heights) - count)))
+    scale = scale if certifier.geometry.mirror is None else jnp.ones_like(scale)
+    problem = _SaddleProblem.of(certifier, cuts, weights, centre, scale)
     natural = problem.natural_step_ratio()
     kept = jnp.clip(saddle.step_ratio, natural / _RATIO_BELOW, natural * _RATIO_ABOVE)
     step_ratio = jnp.where(saddle.step_ratio > 0, kept, natural)
     length = jnp.clip(effort // _ROUNDS, _SHORTEST_ROUND, _LONGEST_ROUND)
     saddle = Saddle(centre, weights, saddle.bound, step_ratio)
     saddle = jax.lax.fori_loop(0, _ROUNDS, lambda _, at: problem.run_round(at, length), saddle)
-    return problem.trimmed(saddle, len(bundle.cuts.heights))
+    return problem.trimmed(saddle, count)

@@ -9,8 +9,8 @@ from ssmd_jax import penalties, sets
 from ssmd_jax._core import control, floats
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat
-from ssmd_jax.solving._geometry_choice import Metric
-from ssmd_jax.solving._restarts import RestartSearch, RestartSolver, gap_of
+from ssmd_jax.solving._ending import RestartSearch, doubt_about, gap_of
+from ssmd_jax.solving._restarts import RestartSolver
 from ssmd_jax.solving._solution import CERTIFIED, STALLED, Solution, Status
 
 _LONGEST_STEP = 64  # over the step at which the penalty alone would zero every entry
@@ -43,20 +43,20 @@ def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: RestartSe
     """
     x, unravel = search.anchor.point, problem.unravel
     in_metric = getattr(penalty, "prox_in_metric", None)
-    metric = Metric.euclidean(x) if in_metric is None else search.metric.diagonal()
+    scale = jnp.ones_like(x) if in_metric is None else search.metric.entry_scale()
 
     def zeros(constraint: sets.ConvexSet | None, gradient: jax.Array, step: Number) -> jax.Array:
-        moved = unravel(x - step * metric.factor**2 * gradient)
+        moved = unravel(x - step * scale**2 * gradient)
         if in_metric is None:
             return flat(penalty.prox(moved, step, constraint)) == 0
-        return flat(in_metric(moved, step, unravel(metric.inverse**2), constraint)) == 0
+        return flat(in_metric(moved, step, unravel(scale**-2), constraint)) == 0
 
     constraint, gradients = problem.constraint, [search.gradient]
     if not accepts(lambda: zeros(constraint, x, 1.0)):
         # The set's share of the gradient is then unknown, so the sizes alone get a chance too.
         constraint, gradients = None, [search.gradient, jnp.zeros_like(x)]
-    strength = jnp.abs(jax.grad(problem.penalty_at)(jnp.ones_like(x)) * metric.factor).max()
-    longest = _LONGEST_STEP * floats.safe_divide(jnp.abs(x * metric.inverse).max(), strength)
+    strength = jnp.abs(jax.grad(problem.penalty_at)(jnp.ones_like(x)) * scale).max()
+    longest = _LONGEST_STEP * floats.safe_divide(jnp.abs(x / scale).max(), strength)
     steps = longest / _STEP_RATIO ** jnp.arange(_THRESHOLDS, dtype=x.dtype)
     grid = jax.vmap(jax.vmap(functools.partial(zeros, constraint), (None, 0)), (0, None))
     patterns = grid(jnp.stack(gradients), steps).reshape(-1, x.size)
@@ -75,7 +75,7 @@ def finish(solver: RestartSolver, search: RestartSearch, like: PyTree, key: jax.
             rounded = jax.vmap(lambda z: floats.cast_like(problem.unravel(z), like))(points)
             points = jax.lax.optimization_barrier(rounded)  # Or XLA may drop the two casts.
             points = jax.vmap(flat)(jax.tree.map(lambda leaf: leaf.astype(x.dtype), points))
-        judged = problem.judge(points, key, search.progress.num_steps // 5 + 1)
+        judged = problem.judge(points, key, search.num_steps // 5 + 1)
         merit = judged.merits(search.prices, jnp.zeros_like(levels))
         affordable = merit <= merit[0] + _ZEROS_COST * goal.allowance(value)
         affordable &= (judged.levels <= jnp.maximum(judged.levels[:1], 0)).all(-1)
@@ -85,13 +85,14 @@ def finish(solver: RestartSolver, search: RestartSearch, like: PyTree, key: jax.
     gap, violation = gap_of(value, search), jnp.max(levels, initial=0)
     certified = (gap <= goal.allowance(value)) & (violation == 0) & jnp.isfinite(gap)
     status = jnp.where(search.status == CERTIFIED, STALLED, search.status)
+    doubt = jnp.where(certified, 0, doubt_about(search, goal, problem))
     return Solution(
         floats.cast_like(problem.unravel(x), like),
         value,
         gap,
         violation,
         search.anchor.multipliers,
-        search.progress.num_steps,
-        Status(jnp.where(certified, CERTIFIED, status)),
+        search.num_steps,
+        Status(jnp.where(certified, CERTIFIED, status), doubt),
         certified,
     )

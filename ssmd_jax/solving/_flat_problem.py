@@ -9,9 +9,11 @@ from jax.extend.core import Jaxpr, Var
 from jax.flatten_util import ravel_pytree
 
 from ssmd_jax import penalties, sets
+from ssmd_jax._core.floats import matmul
 from ssmd_jax._core.value import PyTree
 
 _FEW_ROWS = 2**20  # Below it, a remainder is uniform to 1 in 4000, at a third of randint's cost.
+_SMALL_MATRIX = 1024  # entries. Beyond it, the matrix product runs faster than a sum.
 _FEWEST_DRAWS = 4  # on all rows, so that a short stage is not judged by one draw of the noise
 
 Function = Callable[..., jax.Array]
@@ -22,8 +24,38 @@ def flat(tree: PyTree) -> jax.Array:
     return ravel_pytree(tree)[0]
 
 
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """A matrix times a vector, in either order. A small one compiles sooner as a sum."""
+    if max(left.size, right.size) > _SMALL_MATRIX:
+        return matmul(left, right)
+    return (left * right[None]).sum(1) if right.ndim == 1 else (left[:, None] * right).sum(0)
+
+
 def either(flag: jax.Array, first: Tree, second: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
+
+
+@jax.custom_batching.custom_vmap
+def _always(running: jax.Array) -> jax.Array:
+    return jnp.array(True)
+
+
+_always.def_vmap(lambda size, batched, running: (running, batched[0]))
+
+
+def unless_ended(running: jax.Array, new: Tree, old: Tree) -> Tree:
+    """`either`, in a loop that goes on while any problem is running. Without `vmap` it is free."""
+    return either(_always(running), new, old)
+
+
+def largest_param(x: jax.Array) -> float:
+    return float(jnp.finfo(x.dtype).max) ** 0.5
+
+
+def tamed(x: jax.Array) -> jax.Array:
+    """`x` with no NaN and no overflow, of which LAPACK would complain on the terminal."""
+    limit = largest_param(x)
+    return jnp.where(x < limit, jnp.maximum(x, -limit), limit)
 
 
 def accepts(attempt: Callable[[], PyTree]) -> bool:
@@ -36,15 +68,13 @@ def accepts(attempt: Callable[[], PyTree]) -> bool:
 
 
 def reads(jaxpr: Jaxpr, variable: Var) -> bool:
-    """Whether a program does more with one of its inputs than hand it to jitted functions."""
+    """Whether a program does more with one of its inputs than hand it to inner programs."""
     for equation in jaxpr.eqns:
+        inner = equation.params.get("jaxpr")
+        inner = getattr(inner, "jaxpr", inner)
+        passes_on = isinstance(inner, Jaxpr) and len(inner.invars) == len(equation.invars)
         for position, operand in enumerate(equation.invars):
-            if operand is not variable:
-                continue
-            if equation.primitive.name not in ("jit", "pjit"):
-                return True
-            inner = equation.params["jaxpr"].jaxpr
-            if reads(inner, inner.invars[position]):
+            if operand is variable and (not passes_on or reads(inner, inner.invars[position])):
                 return True
     return any(output is variable for output in jaxpr.outvars)
 
@@ -110,7 +140,7 @@ class FlatProblem(NamedTuple):
             value, levels = self.evaluate(x, sample)
             return jnp.append(value, levels), levels
 
-        return jax.jacrev(outputs, has_aux=True)(x)[::-1]
+        return jax.jacrev(outputs, has_aux=True)(tamed(x))[::-1]
 
     def project(self, x: jax.Array) -> jax.Array:
         """The nearest point of the set, or NaN if an iterative projection ends outside it."""
@@ -130,6 +160,10 @@ class FlatProblem(NamedTuple):
         levels = () if self.inequalities is None else self.inequalities(*arguments)
         return jnp.asarray(self.loss(*arguments), x.dtype), jnp.asarray(levels, x.dtype).ravel()
 
+    def lagrangian_value(self, x: jax.Array, multipliers: jax.Array, sample: Sample) -> jax.Array:
+        value, levels = self.evaluate(tamed(x), sample)
+        return value + (multipliers * levels).sum()
+
     def lagrangian(
         self, x: jax.Array, multipliers: jax.Array, sample: Sample
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -139,15 +173,20 @@ class FlatProblem(NamedTuple):
             value, levels = self.evaluate(x, sample)
             return value + (multipliers * levels).sum(), levels
 
-        (value, levels), gradient = jax.value_and_grad(total, has_aux=True)(x)
+        (value, levels), gradient = jax.value_and_grad(total, has_aux=True)(tamed(x))
         return value, gradient, levels
 
-    def draw(self, key: jax.Array, step: jax.Array) -> Sample:
-        """The key and the rows of one step."""
-        key = jax.random.fold_in(key, step)
+    def draw(self, key: jax.Array, step: jax.Array, run: jax.Array | int = 0) -> Sample:
+        """The rows of one step, which the runs share, and the key of one run."""
+        if not self.stochastic:
+            return Sample(key, self.args)
+        rows_key = key = jax.random.fold_in(key, step)
+        if self.noisy:
+            if self.batch_size is not None:
+                rows_key, key = jax.random.split(key)
+            key = jax.random.fold_in(key, run)
         if self.batch_size is None:
             return Sample(key, self.args)
-        rows_key, key = jax.random.split(key) if self.noisy else (key, key)
         shape, count = (self.batch_size,), self.num_rows
         if count < _FEW_ROWS:
             rows = jax.random.bits(rows_key, shape, jnp.uint32) % count
@@ -155,9 +194,15 @@ class FlatProblem(NamedTuple):
             rows = jax.random.randint(rows_key, shape, 0, count)
         return Sample(key, jax.tree.map(lambda array: array[rows], self.args))
 
+    def num_draws(self, num_steps: jax.Array) -> jax.Array:
+        """How many draws of the noise on all rows see as much as so many steps do."""
+        if self.batch_size is None:
+            return num_steps
+        return jnp.maximum(num_steps // (self.num_rows // self.batch_size), _FEWEST_DRAWS)
+
     def judge(self, points: jax.Array, key: jax.Array, num_steps: jax.Array) -> Judged:
-        """Evaluate on all rows, and if noisy on as many common draws as `num_steps` steps see."""
-        evaluate = jax.vmap(self.evaluate, (0, None))
+        """Evaluate on all rows, and if noisy on common draws that are worth `num_steps`."""
+        evaluate = jax.vmap(lambda x, sample: self.evaluate(tamed(x), sample), (0, None))
         penalty = jax.vmap(self.penalty_at)(points)
         if not self.noisy:
             values, levels = evaluate(points, Sample(key, self.args))
@@ -172,8 +217,6 @@ class FlatProblem(NamedTuple):
             count = (index + 1).astype(points.dtype)
             return jax.tree.map(lambda mean, new: mean + (new - mean) / count, means, draw(index))
 
-        if self.batch_size is not None:
-            num_steps = jnp.maximum(num_steps // (self.num_rows // self.batch_size), _FEWEST_DRAWS)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, 0))
-        values, changes, levels = jax.lax.fori_loop(0, num_steps, add, zeros)
+        values, changes, levels = jax.lax.fori_loop(0, self.num_draws(num_steps), add, zeros)
         return Judged(points, values + penalty, changes + (penalty - penalty[0]), levels)

@@ -7,6 +7,7 @@ steps this is the augmented Lagrangian method. With short ones it is the exact p
 loss + <prices, max(c, 0)>, by which points are also compared.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 
 from ssmd_jax._core import floats
 from ssmd_jax.solving._flat_problem import flat
-from ssmd_jax.solving._geometry_choice import GeometryChoice, Metric, spectral_norm
+from ssmd_jax.solving._geometry import Factor, Geometry, spectral_norm
 
 _DRAWS = 8  # of the noise, enough for a rough standard deviation
 _SHARE = 0.3  # of a violation that one step removes
@@ -47,30 +48,26 @@ class Sensitivity(NamedTuple):
     direction: jax.Array
 
 
-def _response(
-    geometry: GeometryChoice, metric: Metric, x: jax.Array, gradient: jax.Array
-) -> jax.Array:
-    """`Sensitivity.response`, measured by real steps, since the set may cancel most of one."""
-    gradient = geometry.tangent(metric, gradient)
-    length = jnp.linalg.norm(metric.whiten(gradient))
-    if geometry.full:
-        return length**2
-    reach = _PROBE_LENGTH * jnp.linalg.norm(x * metric.inverse)
+def _share_kept(geometry: Geometry, scale: jax.Array, x: jax.Array, g: jax.Array) -> jax.Array:
+    """How much of a step's effect is left, measured by real steps: the set may cancel most."""
+    gradient = geometry.tangent(scale, g)
+    reach = _PROBE_LENGTH * jnp.linalg.norm(x / scale)
     reach = jnp.where(reach > 0, reach, 1)
-    moves = jnp.stack([gradient, -gradient]) * floats.safe_divide(reach, length)
-    without_penalty = geometry._replace(proximal=False)
-    ends = jax.vmap(lambda move: without_penalty.step(metric, x, move, 1.0))(moves)
+    move = gradient * floats.safe_divide(reach, jnp.linalg.norm(scale * gradient))
+    step = functools.partial(geometry._replace(proximal=False).step, scale, x, stepsize=1.0)
+    ends = jax.vmap(step)(jnp.stack([move, -move]))
     mirror, across = geometry.mirror, ends[0] - ends[1]
     if mirror is None:
-        pull = across * metric.inverse**2
+        pull = across / scale**2
     else:
         pull = jnp.subtract(*(flat(mirror.gradient(geometry.problem.unravel(z))) for z in ends))
-    return (pull * across).sum() * (length / (2 * reach)) ** 2
+    return (pull * across).sum() / (2 * reach) ** 2
 
 
 def sensitivity(
-    geometry: GeometryChoice,
-    metric: Metric,
+    geometry: Geometry,
+    scale: jax.Array,
+    factor: Factor,
     x: jax.Array,
     key: jax.Array,
     *,
@@ -79,9 +76,6 @@ def sensitivity(
 ) -> Sensitivity:
     """The sensitivity at `x`. `jacobian`, if known, is from `FlatProblem.linearize`."""
     problem = geometry.problem
-    if not count:
-        none = jnp.zeros(0, x.dtype)
-        return Sensitivity(none, none, none, jnp.zeros((0, x.size), x.dtype))
 
     def on_one_draw(index: jax.Array, draw: jax.Array) -> tuple[jax.Array, ...]:
         if jacobian is None:
@@ -89,8 +83,10 @@ def sensitivity(
             level, gradient = jax.value_and_grad(lambda x: problem.evaluate(x, sample)[1][index])(x)
         else:
             level, gradient = jnp.zeros((), x.dtype), jacobian[1 + index]
-        whitened = metric.whiten(geometry.tangent(metric, gradient))
-        response = _response(geometry, metric, x, gradient)
+        whitened = factor.whiten(gradient)
+        response = (whitened**2).sum()
+        if geometry.equalities is None:
+            response *= _share_kept(geometry, scale, x, gradient)
         return response, jnp.abs(gradient * x).sum(), level, whitened
 
     def of_one(index: jax.Array) -> Sensitivity:
@@ -148,6 +144,8 @@ class Ascent(NamedTuple):
         self, slow: jax.Array, levels: jax.Array, stepsize: jax.Array, duration: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """The next λ, and the multipliers for the next step."""
+        if not slow.size:
+            return slow, slow
         response, _, noise, _ = self.sensitivity
         gain = _SHARE / (stepsize * response * self.coupling)
         if self.noisy:

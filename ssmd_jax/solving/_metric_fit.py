@@ -4,108 +4,132 @@ That variation is the curvature of a smooth loss, the kinks of a nonsmooth one a
 random one, and it changes with the units of the params just as a metric should.
 """
 
-import math
+import math, os
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ssmd_jax import mirrors
-from ssmd_jax._core.floats import matmul
-from ssmd_jax.solving._flat_problem import either, flat
-from ssmd_jax.solving._geometry_choice import GeometryChoice, Metric
+from ssmd_jax.solving._flat_problem import either
+from ssmd_jax.solving._geometry import Factor, Geometry, Metric
+from ssmd_jax.solving._interior import nudged, scattered
 from ssmd_jax.solving._stage import Anchor, StepsizeRun
 
 _FLOOR = 0.01
 """Added to variances whose mean is 1. It limits what one stage can change."""
+_STIFFENING = float(os.environ.get('ST',3))  # A direction of mean variance gains this many times its stiffness in one stage.
 _NOISY_PROBES = 256
+_PROBES_AT_ONCE = 8
 _NEGLIGIBLE = 1e-6  # An entry this far below the largest may be rounding, and sets no scale.
 _LEAST_LOG = -4  # A small gradient entry lengthens its first steps by a factor of at most e⁴.
 _NOISY_STEPS = 20  # Variances from about this few steps are mostly noise, and change little.
-_LEAST_FACTOR = 1e-8  # of the largest, so that the metric's squares stay in float32's range
+_LEAST_SCALE = 1e-8  # of the largest, so that the metric's squares stay in float32's range
+_LEAST_SHRINK = 30  # in roundings. A stiffer axis would be lost in the rounding of the others.
 
 
-def first_metric(geometry: GeometryChoice, x: jax.Array, gradients: jax.Array) -> Metric:
-    """A metric that evens out the gross differences among the entries of a few gradients."""
-    euclidean = Metric.euclidean(x)
+def first_scale(geometry: Geometry, gradients: jax.Array) -> jax.Array:
+    """One that evens out the gross differences among the entries of a few gradients."""
+    ones = jnp.ones_like(gradients[0])
     if geometry.mirror is not None:
-        return euclidean
-    gradients = jax.vmap(geometry.tangent, (None, 0))(euclidean, gradients)
+        return ones
+    gradients = jax.vmap(geometry.tangent, (None, 0))(ones, gradients)
     sizes = geometry.pooled(jnp.sqrt(jnp.nanmean(gradients**2, axis=0)))
     informative = (sizes > _NEGLIGIBLE * sizes.max()) & jnp.isfinite(sizes)
     logs = jnp.log(sizes) - jnp.log(sizes).mean(where=informative)
     # An entry may be small by chance, and a factor of e either way is within the noise.
-    factor = jnp.exp(-jnp.where(informative, logs - logs.clip(-1, 1), 0).clip(_LEAST_LOG, None))
-    if not geometry.full:
-        return Metric(factor, 1 / factor)
-    # The derivative of the step moves only along the affine set, and so will every later factor.
-    constraint, unravel = geometry.problem.constraint, geometry.problem.unravel
-    mirror = mirrors.Quadratic(unravel(factor**-2), diagonal=True)
-    moves = jax.jacfwd(lambda u: flat(mirror.step(unravel(x), unravel(u), constraint)))(0 * x)
-    return Metric(moves / factor[None], jnp.diag(1 / factor))
+    return jnp.exp(-jnp.where(informative, logs - logs.clip(-1, 1), 0).clip(_LEAST_LOG, None))
 
 
-def _refit_full(
-    geometry: GeometryChoice,
-    metric: Metric,
-    anchor: Anchor,
-    run: StepsizeRun,
-    prices: jax.Array,
-    key: jax.Array,
-) -> tuple[Metric, jax.Array]:
-    """Fit to gradients around the run's average, since its path spans too few directions."""
-    problem, size, dtype = geometry.problem, anchor.point.size, anchor.point.dtype
-    turn_key, draws_key = jax.random.split(key)
-    radius = jnp.linalg.norm(matmul(metric.inverse, run.average - anchor.point))
-    turn, _ = jnp.linalg.qr(jax.random.normal(turn_key, (size, size), dtype))
-    moves = radius * matmul(turn, metric.factor.T)
-    repeats = max(_NOISY_PROBES // (2 * size), 1) if problem.stochastic else 1
-    points = run.average[None] + jnp.concatenate([moves, -moves] * repeats)
-
-    def whitened_gradient(probe: tuple[jax.Array, jax.Array]) -> jax.Array:
-        x, draw = probe
-        sample, multipliers = problem.draw(draws_key, draw), anchor.multipliers
-        if prices.size:  # The inequalities' kinks. Without them a linear program has no curvature.
-            multipliers = jnp.where(problem.evaluate(x, sample)[1] > 0, prices, 0)
-        gradient = problem.lagrangian(x, multipliers, sample)[1]
-        return metric.whiten((gradient + jax.grad(problem.penalty_at)(x)) / anchor.unit)
-
-    probes = points, jnp.arange(len(points))
-    gradients = jax.lax.map(whitened_gradient, probes, batch_size=math.gcd(len(points), 8))
-    finite = jnp.isfinite(gradients).all(axis=1, keepdims=True)
-    centred = jnp.where(finite, gradients - gradients.mean(0, keepdims=True, where=finite), 0)
-    centred /= jnp.abs(centred).max()
-    variances, axes = jnp.linalg.eigh(matmul(centred.T, centred))
-    floor = _FLOOR + (size / len(points) if problem.stochastic else 0)
-    change = (jnp.maximum(variances, 0) / variances.mean() + floor) ** -0.25
-    factor = matmul(metric.factor, matmul(axes * change[None], axes.T))
-    inverse = matmul(matmul(axes / change[None], axes.T), metric.inverse)
-    return Metric(factor, inverse), variances.sum() / (variances * change**2).sum()
-
-
-def _refit_diagonal(
-    geometry: GeometryChoice, metric: Metric, run: StepsizeRun, length: jax.Array
-) -> tuple[Metric, jax.Array]:
-    means, squares = run.moments
-    variances = jnp.maximum(squares - means**2, 0)
-    gradients = geometry.pooled(variances[0] * metric.factor**2)
+def _diagonal_change(
+    geometry: Geometry, scale: jax.Array, run: StepsizeRun, length: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The factors on the scale that the run's path suggests, and that on the stepsize."""
+    gradients = geometry.pooled(run.variances[0] * scale**2)
     if geometry.problem.stochastic:
         change = (gradients / gradients.mean() + _FLOOR + _NOISY_STEPS / length) ** -0.25
     else:
         # Without noise a gradient varies only as far as the point does, so their ratio counts.
-        points = geometry.pooled(variances[1] * metric.inverse**2)
+        points = geometry.pooled(run.variances[1] / scale**2)
         ratio = (points / points.mean() + _FLOOR) / (gradients / gradients.mean() + _FLOOR)
         change = jnp.where(points > 0, ratio, 1) ** 0.25
-    factor = metric.factor * change
-    factor = jnp.maximum(factor, _LEAST_FACTOR * factor.max())
-    return Metric(factor, 1 / factor), gradients.sum() / (gradients * change**2).sum()
+    change = jnp.maximum(change, _LEAST_SCALE * (scale * change).max() / scale)
+    return change, gradients.sum() / (gradients * change**2).sum()
+
+
+def _directions(count: int, like: jax.Array, seed: jax.Array) -> jax.Array:
+    """Rows of the cosine transform, with scattered signs. Those of one sweep are orthonormal."""
+    size = like.size
+    sweep, frequency = np.divmod(np.arange(count), size)
+    angles = jnp.outer(frequency + 0.5, jnp.arange(size) + 0.5).astype(like.dtype) * (np.pi / size)
+    return jnp.cos(angles) * jnp.sign(scattered(sweep[-1] + 1, like, seed))[sweep] * (2 / size) ** 0.5
+
+
+def _probed(
+    geometry: Geometry,
+    metric: Metric,
+    factor: Factor,
+    anchor: Anchor,
+    *,
+    centre: jax.Array,
+    radius: jax.Array,
+    prices: jax.Array,
+    seed: jax.Array,
+    key: jax.Array,
+) -> jax.Array:
+    """Whitened gradients around `centre`, less their mean. A run's path spans too few directions."""
+    problem, half = geometry.problem, _PROBES_AT_ONCE // 2
+    count = max(geometry.rank, _NOISY_PROBES // 2 * problem.stochastic)
+    moves = radius * jax.vmap(factor.move)(_directions(math.ceil(count / half) * half, centre, seed))
+
+    def gradient_at(move: jax.Array, draw: jax.Array) -> jax.Array:
+        x = nudged(geometry.nearest(metric.scale, centre + move, 0.0), anchor.interior)
+        sample, multipliers = problem.draw(key, draw), anchor.multipliers
+        if prices.size:  # The inequalities' kinks. Without them a linear program has no curvature.
+            multipliers = jnp.where(problem.lagrangian(x, prices, sample)[2] > 0, prices, 0)
+        return problem.lagrangian(x, multipliers, sample)[1] + jax.grad(problem.penalty_at)(x)
+
+    probes = jnp.concatenate([moves, -moves]), jnp.arange(2 * len(moves))
+    gradients = jax.lax.map(lambda probe: gradient_at(*probe), probes, batch_size=_PROBES_AT_ONCE)
+    finite = jnp.isfinite(gradients).all(axis=1, keepdims=True)
+    centred = jnp.where(finite, gradients - gradients.mean(0, keepdims=True, where=finite), 0)
+    return jax.vmap(factor.whiten)(centred / jnp.abs(centred).max())
+
+
+def _stiffened(
+    metric: Metric, whitened: jax.Array, normals: jax.Array, held: jax.Array, change: jax.Array, room: jax.Array
+) -> tuple[Metric, jax.Array]:
+    """H plus the gradients' outer products, with the stiffest axes kept. Also the stepsize's factor.
+
+    An entry that the set holds leaves the axes, so that its gradient does not push the others.
+    """
+    rank, size = metric.axes.shape
+    floor = float(rank < size)  # The identity, where the axes do not span all of H.
+    whitened *= jnp.sqrt(_STIFFENING * rank / (whitened**2).sum())
+    added = jnp.concatenate([whitened, _STIFFENING**0.5 * normals])
+    added = jax.vmap(lambda row: metric.shrunk(row, -1))(added)
+    rows = jnp.concatenate([metric.axes * jnp.sqrt(metric.shrink**-2 - floor)[:, None], added])
+    diagonal = jnp.where(held | (rank == size), floor + (rows**2).sum(0), change**-2)
+    rows = jnp.where(held[None], 0, rows / jnp.sqrt(diagonal)[None])
+    _, values, axes = jnp.linalg.svd(jnp.nan_to_num(rows, posinf=0, neginf=0), full_matrices=False)
+    values = jnp.sqrt(floor + values[:rank] ** 2)
+    softest = values[jnp.clip(size - held.sum(), 1, rank) - 1]
+    least = _LEAST_SHRINK * float(jnp.finfo(values.dtype).eps)
+    softest = jnp.where(values[0] > 0, jnp.maximum(jnp.maximum(softest, least * values[0]), jnp.minimum(values[0], float(os.environ.get('RM',3)) / jnp.linalg.norm(room * jnp.sqrt(diagonal)))), 1)
+    change = 1 / (jnp.sqrt(diagonal) * jnp.where(held, 1, softest))
+    new = Metric(metric.scale * change, axes[:rank], softest / jnp.maximum(values, softest))
+    after = jax.vmap(new.shrunk)(added[: len(whitened)] * change[None])
+    return new, _STIFFENING * rank / (after**2).sum()
 
 
 def refit(
-    geometry: GeometryChoice,
+    geometry: Geometry,
     metric: Metric,
+    factor: Factor,
     anchor: Anchor,
     run: StepsizeRun,
     *,
+    centre: jax.Array,
+    peak: jax.Array,
     prices: jax.Array,
     length: jax.Array,
     key: jax.Array,
@@ -114,10 +138,14 @@ def refit(
     unchanged = metric, jnp.ones_like(anchor.unit)
     if geometry.mirror is not None:
         return unchanged
-    if geometry.full:
-        new, growth = _refit_full(geometry, metric, anchor, run, prices, key)
-    else:
-        new, growth = _refit_diagonal(geometry, metric, run, length.astype(anchor.unit.dtype))
-    unit = jnp.abs(new.factor).max()
-    fitted = Metric(new.factor / unit, new.inverse * unit), growth * unit**2
-    return either(jnp.isfinite(flat(fitted)).all(), fitted, unchanged)
+    change, growth = _diagonal_change(geometry, metric.scale, run, length.astype(centre.dtype))
+    new = metric._replace(scale=metric.scale * change)
+    if geometry.rank:
+        radius = jnp.linalg.norm(metric.shrunk(run.move / metric.scale, -1))
+        room = jnp.maximum(peak, jnp.abs(centre)) / (radius * metric.scale)
+        where = {"centre": centre, "radius": radius, "prices": prices, "seed": length, "key": key}
+        whitened = _probed(geometry, metric, factor, anchor, **where)
+        new, growth = _stiffened(metric, whitened, factor.normals, run.held > float(os.environ.get('HOLD',0.5)), change, room)
+    unit = new.scale.max()
+    scale, growth = jnp.maximum(new.scale / unit, _LEAST_SCALE**2), growth * unit**2
+    return either(jnp.isfinite(growth) & (growth > 0), (new._replace(scale=scale), growth), unchanged)

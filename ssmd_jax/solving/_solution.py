@@ -11,12 +11,14 @@ from ssmd_jax._core.value import PyTree, Value
 _NAMES = ("certified", "stalled", "out of steps", "diverged")
 CERTIFIED, STALLED, OUT_OF_STEPS, DIVERGED = range(len(_NAMES))
 RUNNING = -1
+VIOLATED, NOT_CONVEX, WRONG_GRADIENT, UNBEATEN = range(1,5)
 
 
 class Status(Value):
     """Why a run ended. It prints as its name and compares with one, under `jit` and `vmap` too."""
 
     code: jax.Array
+    doubt: jax.Array | None = None
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, Status):

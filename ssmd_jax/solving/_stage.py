@@ -1,19 +1,18 @@
-"""One stage: the `ssmd` chain from one start, with several stepsizes side by side."""
+"""One stage: mirror steps and their weighted average, with several stepsizes side by side."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
-from ssmd_jax import averaging, bounds
 from ssmd_jax._core import floats
-from ssmd_jax.solving._cuts import Certifier, CutPoints, Cuts
-from ssmd_jax.solving._flat_problem import FlatProblem, Sample, flat
-from ssmd_jax.solving._geometry_choice import GeometryChoice, Metric
+from ssmd_jax._core.value import PyTree
+from ssmd_jax.solving._cuts import Certifier, Cuts
+from ssmd_jax.solving._flat_problem import FlatProblem, Sample
+from ssmd_jax.solving._geometry import Geometry, Stepper
+from ssmd_jax.solving._gradient_test import Visits
 from ssmd_jax.solving._inequalities import Ascent
-from ssmd_jax.solving._interior_point import toward
-from ssmd_jax.transforms import averaged_params
+from ssmd_jax.solving._interior import RETRIES, nudged
 
 _MOMENTUM = 0.9
 # The powers of the stepsize's decay and of the average's weights.
@@ -22,172 +21,177 @@ _NOISY_POWERS = 0.5, 3  # Noise needs a long mean.
 
 
 class Anchor(NamedTuple):
-    """The start of a stage.
+    """The best point so far.
 
     Attributes:
         point: The flat params.
         multipliers: Where λ starts.
         levels: The inequalities there.
         unit: The size of the gradients' entries. Dividing by it keeps their squares in range.
+        interior: The point toward which gradients are nudged.
     """
 
     point: jax.Array
     multipliers: jax.Array
     levels: jax.Array
     unit: jax.Array
+    interior: jax.Array
 
 
 class StepsizeRun(NamedTuple):
     """What one stepsize did.
 
     Attributes:
-        average: The weighted average of its iterates.
+        move: From its start to the weighted average of its iterates.
         multipliers: The mean of the multipliers, weighted toward the end.
         gradient: The same mean of the Lagrangian's gradients.
-        moments: The means, then the mean squares, of the change in the gradient and in the point.
-        cut_points: Evenly spaced steps, if their cuts are exact.
-        cut: The weighted mean of all its cuts, about the start, if they are exact.
+        variances: Those of the gradient's entries, then of the point's.
+        held: For each entry, the share of the steps in which the set held it back.
+        cut: The weighted mean of its cuts about the anchor: the slope, and then the height.
+        lost: Whether it ended where no nudge gives a finite gradient.
     """
 
-    average: jax.Array
+    move: jax.Array
     multipliers: jax.Array
     gradient: jax.Array
-    moments: jax.Array
-    cut_points: CutPoints | None
-    cut: Cuts | None
+    variances: jax.Array
+    held: jax.Array
+    cut: jax.Array
+    lost: jax.Array
+
+    def cuts(self) -> Cuts:
+        return Cuts(self.cut[:, -1], self.cut[:, :-1])
 
 
 class _StageIterate(NamedTuple):
     point: jax.Array
-    optimizer: optax.OptState
-    model: optax.OptState
+    state: PyTree
     slow_multipliers: jax.Array
     multipliers: jax.Array
-    first_gradient: jax.Array
     direction: jax.Array
-    nudged: jax.Array
+    means: jax.Array
+    misses: jax.Array
+    cut_weight: jax.Array
+    cut_error: jax.Array
 
 
-_Carry = tuple[_StageIterate, StepsizeRun]
+_Carry = tuple[_StageIterate, StepsizeRun, Visits]
 
 
-def _without_batch_noise(
-    problem: FlatProblem,
-    anchor: Anchor,
-    jacobian: jax.Array,
-    sample: Sample,
-    at: _StageIterate,
-    gradient: jax.Array,
-    levels: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """Subtract the batch's error at the anchor, as SVRG does. What is left fades near it."""
-    batch_levels, batch_jacobian = problem.linearize(anchor.point, sample)
-    mix, move = jnp.append(1, at.multipliers)[:, None], (at.point - anchor.point)[None]
-    gradient -= (mix * batch_jacobian).sum(0)
-    levels -= batch_levels + (batch_jacobian[1:] * move).sum(1)
-    # A batch on which the loss is undefined, such as one without some class, says nothing.
-    defined = jnp.isfinite(batch_jacobian.sum() + batch_levels.sum())
-    return (
-        jnp.where(defined, gradient, 0) + (mix * jacobian).sum(0),
-        jnp.where(defined, levels, 0) + anchor.levels + (jacobian[1:] * move).sum(1),
-    )
+class Baseline(NamedTuple):
+    """A point next to the anchor, with `FlatProblem.linearize` there on all rows."""
+
+    point: jax.Array
+    levels: jax.Array
+    jacobian: jax.Array
+
+    def corrected(
+        self, problem: FlatProblem, sample: Sample, seen: Visits, levels: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The gradient and the inequalities less the batch's error here, as in SVRG."""
+        batch_levels, batch_jacobian = problem.linearize(self.point, sample)
+        mix, move = jnp.append(1, seen.multipliers)[:, None], (seen.points - self.point)[None]
+        gradient = seen.gradients - (mix * batch_jacobian).sum(0)
+        levels -= batch_levels + (batch_jacobian[1:] * move).sum(1)
+        # A batch on which the loss is undefined, such as one without some class, says nothing.
+        defined = jnp.isfinite(batch_jacobian.sum() + batch_levels.sum())
+        return (
+            jnp.where(defined, gradient, 0) + (mix * self.jacobian).sum(0),
+            jnp.where(defined, levels, 0) + self.levels + (self.jacobian[1:] * move).sum(1),
+        )
 
 
 def run_stage(
-    geometry: GeometryChoice,
+    geometry: Geometry,
     certifier: Certifier | None,
-    metric: Metric,
+    stepper: Stepper,
     anchor: Anchor,
     *,
-    interior: jax.Array,
-    jacobian: jax.Array | None,
+    scale: jax.Array,
+    baseline: Baseline | None,
     ascent: Ascent,
+    starts: jax.Array,
     stepsizes: jax.Array,
-    length: jax.Array,
+    ends: jax.Array,
     key: jax.Array,
-) -> StepsizeRun:
-    """Take `length` steps with each stepsize. The runs are on axis 0 of the result."""
-    problem, start = geometry.problem, anchor.point
-    make_optimizer, duration = geometry.optimizer(metric, start), length.astype(start.dtype)
-    if problem.batch_size is not None:
-        certifier = None  # A batch's cuts are not exact.
+) -> tuple[StepsizeRun, Visits]:
+    """Run each stepsize from its start, and keep the visit before each of the `ends` in steps."""
+    problem, dtype = geometry.problem, starts.dtype
+    duration = ends[-1].astype(dtype)
     decay, power = _NOISY_POWERS if problem.noisy else _EXACT_POWERS
-    weights = averaging.polynomial(power)
     # Momentum speeds up a narrow valley. It gains nothing against noise, and its lag would make
     # the multipliers swing.
     momentum = 0 if problem.noisy or problem.inequalities is not None else _MOMENTUM
-    mu = 0.0 if certifier is None else certifier.strong_convexity
-    tracker = bounds.track_lower_bound(weights, strong_convexity=mu)
 
-    def one(stepsize: jax.Array, index: jax.Array) -> StepsizeRun:
-        def schedule(count: jax.Array) -> jax.Array:
-            return stepsize * (1 - count.astype(start.dtype) / duration) ** decay
+    def step(
+        count: jax.Array, carry: _Carry, start: jax.Array, stepsize: jax.Array, index: jax.Array
+    ) -> _Carry:
+        (at, run, _), done = carry, count.astype(dtype)
+        x, sample = nudged(at.point, anchor.interior, at.misses), problem.draw(key, count, index)
+        value, gradient, levels = problem.lagrangian(x, at.multipliers, sample)
+        seen = Visits(x, value, gradient, at.multipliers)
+        if baseline is not None:
+            gradient, levels = baseline.corrected(problem, sample, seen, levels)
+        # A fault of XLA's gives a gradient of zero or infinity, which a longer nudge escapes.
+        size = jnp.abs(gradient).sum() + 0 * levels.sum()
+        defined = size < jnp.inf
+        misses = jnp.where(defined & (size > 0), 0, at.misses + 1)
+        gradient, levels = jnp.where(defined, gradient, 0), jnp.where(defined, levels, 0)
+        total = gradient
+        if problem.penalty is not None and not geometry.proximal:
+            total += jax.grad(problem.penalty_at)(x)
+        direction = total
+        if momentum:
+            direction += jnp.where(count == 0, 0, momentum * (at.direction - total))
+        new, state = stepper.step(
+            at.point, at.state, direction, stepsize * (1 - done / duration) ** decay
+        )
 
-        optimizer = make_optimizer(schedule, weights)
+        observed = jnp.stack([geometry.tangent(scale, total) / anchor.unit, at.point - start])
+        surprise = observed - at.means
+        run = run._replace(
+            move=run.move + (new - start - run.move) * ((power + 1) / (done + power + 2)),
+            multipliers=run.multipliers + (at.multipliers - run.multipliers) * (3 / (done + 3)),
+            gradient=run.gradient + (gradient - run.gradient) * (3 / (done + 3)),
+            variances=run.variances + (surprise**2 * (done / (done + 1)) - run.variances) / (done + 1),
+            held=run.held + (state != 0).astype(dtype) / duration if geometry.rank else run.held,
+            lost=~defined & (misses >= jnp.minimum(RETRIES, ends[-1])),
+        )
+        if certifier is not None and not problem.stochastic:
+            height, slope = certifier.cuts(x, value, gradient, anchor.point)
+            usable = (misses == 0) & jnp.isfinite(height)
+            weight = jnp.where(usable, ((done + 1) / duration) ** (power // 2), 0)
+            share = floats.safe_divide(weight, at.cut_weight + weight)
+            known = jnp.where(at.cut_weight > 0, run.cut, 0)
+            change = jnp.where(usable, share * (jnp.append(slope, height) - known), 0)
+            cut, error = floats.two_sum(jnp.where(usable, known, run.cut), change + at.cut_error)
+            at = at._replace(cut_weight=at.cut_weight + weight, cut_error=jnp.nan_to_num(error))
+            run = run._replace(cut=cut)
+        slow, multipliers = ascent.step(at.slow_multipliers, levels, stepsize, duration)
+        means = at.means + surprise / (done + 1)
+        return _StageIterate(new, state, slow, multipliers, direction, means, misses, *at[-2:]), run, seen
 
-        def step(count: jax.Array, state: _Carry) -> _Carry:
-            at, run = state
-            x = jnp.where(at.nudged, toward(interior, at.point), at.point)
-            sample = problem.draw(key, count)
-            if problem.noisy:
-                sample = sample._replace(key=jax.random.fold_in(sample.key, index))
-            value, gradient, levels = problem.lagrangian(x, at.multipliers, sample)
-            if jacobian is not None:
-                gradient, levels = _without_batch_noise(
-                    problem, anchor, jacobian, sample, at, gradient, levels
-                )
-            # The first gradient that is not finite is skipped, and later points are nudged inward.
-            # After a second, this stepsize is left out of the stage's comparison.
-            skipped = ~at.nudged & ~jnp.isfinite(gradient.sum() + levels.sum())
-            value = jnp.where(skipped, -jnp.inf, value)
-            gradient, levels = jnp.where(skipped, 0, gradient), jnp.where(skipped, 0, levels)
-            total = gradient
-            if problem.penalty is not None and not geometry.proximal:
-                total += jax.grad(problem.penalty_at)(x)
-            direction = total
-            if momentum:
-                direction += jnp.where(count == 0, 0, momentum * (at.direction - total))
-            point = problem.unravel(at.point)
-            update, inner = optimizer.update(problem.unravel(direction), at.optimizer, point)
+    def begin(start: jax.Array) -> _Carry:
+        zero, zeros, multipliers = jnp.zeros_like(start), jnp.zeros((2, start.size), dtype), anchor.multipliers
+        none, cut = jnp.zeros((), dtype), jnp.zeros(start.size + 1, dtype)
+        misses = jnp.zeros((), jnp.int32)
+        at = _StageIterate(start, stepper.init(start), multipliers, multipliers, zero, zeros, misses, none, cut)
+        run = StepsizeRun(zero, multipliers, zero, zeros, zero, cut + jnp.nan, jnp.array(False))
+        return at, run, Visits(start, none, zero, multipliers)
 
-            model, cut_points = at.model, run.cut_points
-            if certifier is not None and cut_points is not None:
-                height, slope = certifier.cut(x, value, gradient)
-                _, model = tracker.update(slope, model, x - start, value=height)
-                cut_points = cut_points.with_step(count, length, x, value, gradient)
-            first = jnp.where(count == 0, total, at.first_gradient)
-            changes = jnp.stack([geometry.tangent(metric, total - first) / anchor.unit, x - start])
-            done = count.astype(x.dtype)
-            run = run._replace(
-                multipliers=run.multipliers + (at.multipliers - run.multipliers) * 3 / (done + 3),
-                gradient=run.gradient + (gradient - run.gradient) * 3 / (done + 3),
-                moments=run.moments + (jnp.stack([changes, changes**2]) - run.moments) / (done + 1),
-                cut_points=cut_points,
-            )
-            multipliers = ascent.step(at.slow_multipliers, levels, stepsize, duration)
-            new = flat(optax.apply_updates(point, update))
-            nudged = at.nudged | skipped
-            return _StageIterate(new, inner, model, *multipliers, first, direction, nudged), run
+    def steps(count: jax.Array, carry: _Carry) -> _Carry:
+        indices = jnp.arange(len(stepsizes))
+        return jax.vmap(step, (None, 0, 0, 0, 0))(count, carry, starts, stepsizes, indices)
 
-        zero, multipliers = jnp.zeros_like(start), anchor.multipliers
-        model = None if certifier is None else tracker.init(start)
-        inner = optimizer.init(problem.unravel(start))
-        nudged, moments = jnp.array(False), jnp.zeros((2, 2, start.size), start.dtype)
-        at = _StageIterate(start, inner, model, multipliers, multipliers, zero, zero, nudged)
-        cut_points = None if certifier is None else CutPoints.empty(start)
-        run = StepsizeRun(start, multipliers, zero, moments, cut_points, None)
-        at, run = jax.lax.fori_loop(0, length, step, (at, run))
-        if certifier is not None:
-            height, slope = floats.cast_like(bounds.mean_model(at.model), (start, start))
-            run = run._replace(cut=Cuts(height, slope))
-        average = flat(averaged_params(at.optimizer))
-        return run._replace(average=jnp.where(at.nudged, toward(interior, average), average))
+    def part(state: tuple[jax.Array, _Carry], end: jax.Array) -> tuple[PyTree, Visits]:
+        carry = jax.lax.fori_loop(state[0], end, steps, state[1])
+        return (end, carry), carry[2]
 
-    runs = jax.vmap(one)(stepsizes, jnp.arange(len(stepsizes)))
+    (_, (_, runs, _)), visits = jax.lax.scan(part, (0 * ends[0], jax.vmap(begin)(starts)), ends)
     if not problem.noisy:
-        return runs
+        return runs, visits
     # Each run had noise of its own, so a mean with its neighbours has a third of the variance.
-    moves = jnp.pad(runs.average - start[None], ((1, 1), (0, 0)), mode="edge")
+    moves = jnp.pad(jnp.where(runs.lost[:, None], jnp.nan, runs.move), ((1, 1), (0, 0)), "edge")
     neighbours = jnp.stack([moves[:-2], moves[1:-1], moves[2:]])
-    means = jnp.where(jnp.isfinite(neighbours), neighbours, moves[None, 1:-1]).mean(axis=0)
-    return runs._replace(average=start[None] + means)
+    means = jnp.where(jnp.isfinite(neighbours), neighbours, runs.move[None]).mean(axis=0)
+    return runs._replace(move=means), visits

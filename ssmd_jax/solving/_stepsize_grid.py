@@ -35,16 +35,28 @@ class StepsizeGrid(NamedTuple):
     ) -> tuple["StepsizeGrid", jax.Array]:
         """The grid about the longest stepsize within `slack` of the best, and that one's index.
 
-        Following the very best would shrink the steps for gains that are too small to matter.
+        Following the very best would shrink the steps for gains that are too small to matter. The
+        `merits` are measured from the start's. Without noise, short steps come close to that.
         """
-        good = jnp.isfinite(merits) & (merits <= merits.min() + slack)
+        finite = jnp.isfinite(merits)
+        good = finite & (merits <= merits.min(initial=np.inf if noisy else 0) + slack)
         index = jnp.where(good, jnp.arange(NUM_STEPSIZES), 0).max()
         ratio = self.stepsizes(noisy)[index] / self.middle
         if noisy:  # The best stepsize of one stage is itself noisy, so go only halfway to it.
             ratio = jnp.where(self.bracketed, jnp.sqrt(ratio), ratio)
-        ratio = jnp.where(good.any(), ratio, ratio**2)
+        ratio = jnp.where(finite.any(), ratio, ratio**2)
         inside = (index > 0) & (index < NUM_STEPSIZES - 1)
         return StepsizeGrid(self.middle * ratio, self.bracketed | inside), index
+
+    def starts(self, best: jax.Array, averages: jax.Array, usable: jax.Array) -> jax.Array:
+        """The longest stepsize goes on from its average, and each long one from the next one's.
+
+        Where many kinks meet, long steps travel far but end above their start, and short ones gain
+        too little to matter. Handed down, a long run's progress sheds its jitter stage by stage.
+        """
+        source = np.minimum(np.arange(NUM_STEPSIZES) + 1, NUM_STEPSIZES - 1)
+        onward = usable[source] & self.bracketed & (_NARROW > 1)
+        return jnp.where(onward[:, None], averages[source], best)
 
     def scaled(self, factor: jax.Array) -> "StepsizeGrid":
         limit = float(jnp.finfo(self.middle.dtype).max) * _HEADROOM
