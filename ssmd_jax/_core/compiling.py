@@ -3,14 +3,19 @@
 import contextlib
 import functools
 import inspect
+import os
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from ssmd_jax._core import checks
 from ssmd_jax._core.value import PyTree
+
+_TINY = 500  # numbers. On so few, optimising a loop costs more than all the time it could save.
 
 _compiled: dict[Hashable, jax.stages.Wrapped] = {}
 
@@ -20,6 +25,8 @@ def fast_compile_options(level: int) -> dict[str, int]:
     """Those that this XLA knows, of the options that compile many small operations sooner."""
     wanted: dict[str, Any]
     wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+    # Each piece of the program that is compiled apart costs time, which only another core repays.
+    wanted["xla_cpu_parallel_codegen_split_count"] = os.cpu_count() or 1
     known = {}
     for name, value in wanted.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -28,29 +35,46 @@ def fast_compile_options(level: int) -> dict[str, int]:
     return known
 
 
+def is_tiny(tree: PyTree) -> bool:
+    return not checks.is_traced(tree) and sum(map(np.size, jax.tree.leaves(tree))) <= _TINY
+
+
+def _work(jaxpr: Jaxpr) -> int:
+    """How many numbers a program computes, if each of its loops runs once."""
+    own = sum(getattr(v.aval, "size", 0) for equation in jaxpr.eqns for v in equation.outvars)
+    return own + sum(_work(inner) for e in jaxpr.eqns for inner in jaxprs_in_params(e.params))
+
+
 def compiled(
     run: Callable[..., PyTree],
     functions: tuple[object, ...],
     settings: Hashable,
     *,
     fast_compile: bool = False,
+    trial: Callable[[], None] | None = None,
 ) -> jax.stages.Wrapped:
     """`run(functions, settings, *arguments)` as a jitted function of the arguments.
 
     As static arguments of `jax.jit`, the functions would be kept alive, with the data and tracers
     that they close over. Here a compiled loop is dropped as soon as one of its functions is.
 
-    `fast_compile` is for a program that takes longer to compile than to run.
+    `fast_compile` is for a program that takes longer to compile than to run. If it has a `trial`
+    of the user's functions, and that is tiny, its machine code is not optimised at all.
     """
     # JAX takes compiler options only for the outermost `jit`.
     fast = (
         fast_compile and jax.default_backend() == "cpu" and not checks.is_traced(jax.device_put(0))
     )
-    jit = functools.partial(jax.jit, compiler_options=fast_compile_options(1) if fast else None)
     owners = [(id(f.__self__), f.__func__) if inspect.ismethod(f) else id(f) for f in functions]
-    name = (run, settings, fast, *owners)
+    name = (run, settings, fast, trial is None, *owners)
     if name in _compiled:
         return _compiled[name]
+    options = None
+    if fast:
+        program = None if trial is None else jax.make_jaxpr(trial)()
+        tiny = program is not None and is_tiny(program.consts) and _work(program.jaxpr) <= _TINY
+        options = fast_compile_options(0 if tiny else 1)
+    jit = functools.partial(jax.jit, compiler_options=options)
 
     def drop(_: object, table: dict[Hashable, jax.stages.Wrapped] = _compiled) -> None:
         table.pop(name, None)

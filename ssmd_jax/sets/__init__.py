@@ -5,8 +5,15 @@ A set covers a whole pytree as one vector. With `axis=` it applies to each slice
 
 from ssmd_jax.sets._affine import Affine
 from ssmd_jax.sets._balls import L1Ball, L2Ball
-from ssmd_jax.sets._base import ConvexSet, Custom, Set, check_constraint, is_member, name_of, polytope_of
-from ssmd_jax.sets._enclosure import enclosure_of
+from ssmd_jax.sets._base import (
+    ConvexSet,
+    Custom,
+    Set,
+    check_constraint,
+    is_member,
+    name_of,
+    polytope_of,
+)
 from ssmd_jax.sets._boxes import (
     Box,
     BoxSection,
@@ -17,6 +24,7 @@ from ssmd_jax.sets._boxes import (
     NonNegative,
     Simplex,
 )
+from ssmd_jax.sets._enclosure import enclosure_of
 from ssmd_jax.sets._intersection import Intersection
 from ssmd_jax.sets._iteration import Convergence, IterativeSet, project_and_report
 from ssmd_jax.sets._monotone import Monotone

@@ -1,5 +1,6 @@
 """`solve`: check the arguments, start the compiled search, and say how it ended."""
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -10,18 +11,21 @@ from jax.flatten_util import ravel_pytree
 
 from ssmd_jax import mirrors, penalties, sets
 from ssmd_jax._core import checks, floats
-from ssmd_jax._core.compiling import compiled
+from ssmd_jax._core.compiling import compiled, is_tiny
 from ssmd_jax._core.progress_bar import ProgressBar
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.solving._cuts import Certifier
+from ssmd_jax.solving._ending import Goal
 from ssmd_jax.solving._finish import finish
 from ssmd_jax.solving._flat_problem import FlatProblem, Function, Sample, flat, reads
-from ssmd_jax.solving._ending import Goal
 from ssmd_jax.solving._geometry import Geometry
-from ssmd_jax.solving._restarts import RestartSolver, projected_start
+from ssmd_jax.solving._no_derivative import without_derivative
+from ssmd_jax.solving._restarts import RestartSolver
 from ssmd_jax.solving._solution import DIVERGED, Solution
+from ssmd_jax.solving._start import first_search
 from ssmd_jax.transforms import mirror_step
 
+_FEW_PARAMS = 16  # With more, the steps may take longer than their compilation, whatever the loss.
 
 
 class _SearchShape(NamedTuple):
@@ -98,29 +102,25 @@ def _search(
         loss, inequalities, args, settings.batch_size, constraint, penalty, unravel, True
     )
     count = _checked_num_levels(problem, x, key)
-    x, interior = projected_start(problem, x)
 
-    def on_all_rows(key: jax.Array) -> jax.Array:
-        # Noise that multiplies the params does not show at a start of zeros.
-        return flat(jax.vmap(problem.evaluate, (0, None))(jnp.stack([x, x + 1]), Sample(key, args)))
-
-    program = jax.make_jaxpr(on_all_rows)(key).jaxpr
+    program = jax.make_jaxpr(lambda key: problem.evaluate(x, Sample(key, args)))(key).jaxpr
     keyed = reads(program, program.invars[0])
     problem = problem._replace(noisy=keyed and not settings.exact)
     start_key = stages_key = finish_key = key
     if keyed or problem.stochastic:
         start_key, stages_key, finish_key = jax.random.split(key, 3)
-    used_key = jnp.array(False)
-    if keyed and settings.exact:
-        first, second = jax.lax.map(on_all_rows, jax.random.split(start_key))
-        used_key = (jnp.abs(first - second) > 0).any()
-
     mu = jnp.asarray(strong_convexity, x.dtype) if settings.curved else None
     certifier = Certifier.of(problem, x, mu) if settings.exact else None
+    geometry = Geometry.choose(problem, mirror, x)
+    start = first_search(geometry, x, start_key, num_levels=count, proving=certifier is not None)
+    x, used_key = start.anchor.point, jnp.array(False)
+    if keyed and settings.exact:  # Noise that multiplies the params does not show at zeros.
+        at_two = functools.partial(jax.vmap(problem.evaluate, (0, None)), jnp.stack([x, x + 1]))
+        values = jax.lax.map(lambda k: flat(at_two(Sample(k, args))), jax.random.split(start_key))
+        used_key = (jnp.abs(values[0] - values[1]) > 0).any()
+        start = start._replace(status=jnp.where(used_key, DIVERGED, start.status))
     goal = Goal(*map(jnp.asarray, goal, (x.dtype, x.dtype, jnp.int32)))
-    solver = RestartSolver(Geometry.choose(problem, mirror, x), certifier, goal)
-    start = solver.start(x, interior, count, start_key)
-    start = start._replace(status=jnp.where(used_key, DIVERGED, start.status))
+    solver = RestartSolver(geometry, certifier, goal)
     end = solver.run(start, stages_key, ProgressBar() if settings.progress else None)
     diagnostics = _Diagnostics(jnp.isfinite(x).all(), start.value, start.anchor.levels, used_key)
     return finish(solver, end, params, finish_key), diagnostics
@@ -146,9 +146,6 @@ def _checked_batch_size(batch_size: int | None, args: tuple[PyTree, ...]) -> int
 
 
 def _raise_or_warn(solution: Solution, diagnostics: _Diagnostics) -> None:
-    """Raise or warn, where the result can be read."""
-    if not checks.is_readable(solution, diagnostics):
-        return
     solution, diagnostics = jax.device_get((solution._replace(params=None), diagnostics))
     if not diagnostics.projected:
         raise ValueError(
@@ -168,32 +165,7 @@ def _raise_or_warn(solution: Solution, diagnostics: _Diagnostics) -> None:
             "exact=True promises that the loss and the inequalities ignore their key, but two keys "
             "gave different values. Leave out exact, or draw the noise once and pass it in args."
         )
-    message = None
-    if solution.status == "diverged":
-        message = (
-            f"solve diverged after {solution.num_steps} steps, and returns the best point so far. "
-            "The loss may have no minimum, or it or its gradient may not be finite nearby. Give "
-            "a constraint that keeps the params where both are finite, or start elsewhere."
-        )
-    elif solution.status.doubt==1:
-        message = (
-            f"solve ended {solution.status} with the inequalities violated by "
-            f"{solution.violation:.3g}. They may have no solution in the set: loosen them, or if "
-            "they have one, raise max_steps."
-        )
-    elif solution.status == "out of steps":
-        message = (
-            f"solve ran out of steps at {solution.num_steps}, with the value {solution.value:.6g} "
-            f"and the gap {solution.gap:.2g}. Raise max_steps, batch_size or tol, or give atol if "
-            "the optimum is near 0. To go on, pass .params as the start."
-        )
-    elif solution.status.doubt==2:
-        message = (
-            "solve proves nothing, since a gradient contradicted the loss's values. The loss or an "
-            "inequality is not convex, strong_convexity is too large, or a gradient is wrong at a "
-            "kink, as that of relu(z) + log1p(exp(-abs(z))) is at 0. Mend that, or leave out exact."
-        )
-    if message:
+    if message := solution.warning:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
@@ -274,8 +246,7 @@ def solve(
         checks.whole("max_steps", max_steps, 1)
     if penalty is not None:
         checks.follows("penalty", penalty, "prox", "penalties.L1(0.1)")
-    # Inside the compiled search the set's numbers cannot be read, so an empty one is refused here.
-    jax.eval_shape(mirror_step(mirror, constraint).init, params)
+    step = mirror_step(mirror, constraint)
     if constraint is None and isinstance(mirror, mirrors.Entropy):
         constraint = sets.NonNegative()
 
@@ -289,14 +260,24 @@ def solve(
         checks.flag("progress", progress),
         parts,
     )
-    search = compiled(_search, (loss, inequalities, *objects), settings, fast_compile=True)
-    solution, diagnostics = search(
-        params,
-        key,
-        tuple(args),
-        [leaf if checks.is_numeric(leaf) else None for leaf in leaves],
-        Goal(tol, atol, max_steps),
-        strong_convexity,
-    )
+    numbers = [leaf if checks.is_numeric(leaf) else None for leaf in leaves]
+    arguments = params, key, tuple(args), numbers, Goal(tol, atol, max_steps), strong_convexity
+
+    def trial() -> None:
+        wide = jax.tree.map(lambda leaf: jnp.asarray(leaf, floats.work_dtype(params)), params)
+        for function in filter(None, (loss, inequalities)):
+            function(wide, key, *args)
+
+    few = sum(map(np.size, jax.tree.leaves(params))) <= _FEW_PARAMS and is_tiny(arguments)
+    functions = loss, inequalities, *objects
+    search = compiled(_search, functions, settings, fast_compile=True, trial=trial if few else None)
+    # An accelerator's default rounds a product to three digits, too few for a proof or a test.
+    with jax.default_matmul_precision("highest"):
+        solution, diagnostics = search(*arguments)
+    readable = checks.is_readable(solution, diagnostics)
+    if not (readable and diagnostics.projected):
+        jax.eval_shape(step.init, params)  # Only out here can an empty set read its own numbers.
+    if not readable:
+        return without_derivative(solution)
     _raise_or_warn(solution, diagnostics)
     return solution

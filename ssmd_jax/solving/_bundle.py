@@ -90,7 +90,12 @@ class _SaddleProblem(NamedTuple):
 
     @classmethod
     def of(
-        cls, certifier: Certifier, cuts: Cuts, weights: jax.Array, centre: jax.Array, scale: jax.Array
+        cls,
+        certifier: Certifier,
+        cuts: Cuts,
+        weights: jax.Array,
+        centre: jax.Array,
+        scale: jax.Array,
     ) -> "_SaddleProblem":
         filled, mean = jnp.isfinite(cuts.heights), product(weights, cuts.slopes)
         depths = jnp.where(filled, cuts.heights - cuts.heights.max(), 0)
@@ -184,9 +189,9 @@ def tighten(
     certifier: Certifier,
     saddle: Saddle,
     cuts: Cuts,
-    *,
     centre: jax.Array,
     scale: jax.Array,
+    *,
     effort: jax.Array,
 ) -> Bundle:
     """Optimise the weights for about `effort` steps, and keep the cuts that matter.

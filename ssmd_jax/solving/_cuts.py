@@ -79,7 +79,9 @@ class Certifier(NamedTuple):
             value, gradient = value + penalty, gradient + slope
         return self.moved(Cuts(value, gradient), centre - x, 2 * jnp.abs(x), 2)
 
-    def moved(self, cuts: Cuts, move: jax.Array, size: jax.Array | int = 0, heights: int = 1) -> Cuts:
+    def moved(
+        self, cuts: Cuts, move: jax.Array, size: jax.Array | int = 0, heights: int = 1
+    ) -> Cuts:
         """The same cuts about a centre that is `move` further on.
 
         A new cut's rounding is that of so many `heights`, and of params of this `size`.

@@ -11,24 +11,26 @@ from ssmd_jax.solving._bundle import Bundle
 from ssmd_jax.solving._cuts import rounding
 from ssmd_jax.solving._flat_problem import FlatProblem, largest_param
 from ssmd_jax.solving._geometry import Geometry, Metric
-from ssmd_jax.solving._gradient_test import LOSS_ROUNDINGS
+from ssmd_jax.solving._gradient_test import Verdict, Visits
 from ssmd_jax.solving._solution import CERTIFIED, DIVERGED, OUT_OF_STEPS, RUNNING, STALLED
 from ssmd_jax.solving._stage import Anchor
 from ssmd_jax.solving._stepsize_grid import StepsizeGrid
 
-WINDOW = 6
+_WINDOW = 6
 """The stages over which progress is measured. They hold three quarters of all steps so far."""
 STALL_GAIN = 0.1
 """A stall gains under this share of the tolerance."""
 _STALL_GAP = 0.9  # A stall also keeps this share of its gap.
 _FEWEST_TO_STALL = 1000
-_FEWEST_IN_DOUBT = 10_000
-"""Replaces `_FEWEST_TO_STALL` if there is a gap or a doubt, or the user fixed the mirror."""
+_FEWEST_IN_DOUBT = 10_000  # if there is a gap or a doubt, or the user fixed the mirror
+_FEWEST_IF_STUCK = 30_000  # if the doubt is one that longer stages may remove
 _MOST_FAILURES = 3
 _MOST_FAULTS = 2  # So many contradicted gradients may be accidents of rounding.
 _PENALTY_ALLOWANCE = 0.8  # With a penalty, the rest of tol is kept to pay for exact zeros.
 _FEWEST_WITH_PENALTY = 500  # The zeros take this many steps to show.
-_NOISE_DEVIATIONS = 4  # by which the estimate of a random inequality may seem violated
+_LAST_GAIN = 0.3  # Out of steps, it has stalled if the last half of them gained this share.
+_VANISHED = 2  # A value of at most so many roundings of the params' effect on it counts as 0.
+_OPEN_SHARE = 0.25  # of the value. If the steps leave open a larger gain, much may be left.
 
 
 class Goal(NamedTuple):
@@ -50,8 +52,9 @@ class Evidence(NamedTuple):
         gaps: The gap after each.
         failures: The stages in a row in which every stepsize that moved gave NaN.
         peak: The largest size that each entry of the best point has had.
-        vanished: Whether the value is lost in the rounding of params of that size.
-        unexplained: How much the latest steps leave open that the best point could gain.
+        blur: How much the rounding of the best point changes the loss.
+        vanished: Whether the value is lost in the rounding of params of the peak's size.
+        doubt: The first reason not to trust an answer that is not certified, or 0.
         suspect: Whether a gradient has failed its test, so that cuts must be confirmed.
         faults: How many of those were taken at points about as good as the start, or better.
         refuted: Whether a confirmed cut lay above the loss, so that none can be trusted.
@@ -61,16 +64,19 @@ class Evidence(NamedTuple):
     gaps: jax.Array
     failures: jax.Array
     peak: jax.Array
+    blur: jax.Array
     vanished: jax.Array
-    unexplained: jax.Array
+    doubt: jax.Array
     suspect: jax.Array
     faults: jax.Array
     refuted: jax.Array
 
     @classmethod
     def none(cls, x: jax.Array) -> "Evidence":
-        unknown, no, zero = jnp.full(WINDOW, jnp.inf, x.dtype), jnp.array(False), jnp.int32(0)
-        return cls(unknown, unknown, zero, jnp.abs(x), no, unknown[0], no, zero, no)
+        unknown, no, zero = jnp.full(_WINDOW, jnp.inf, x.dtype), jnp.array(False), jnp.int32(0)
+        return cls(
+            unknown, unknown, zero, jnp.abs(x), jnp.zeros((), x.dtype), no, zero, no, zero, no
+        )
 
 
 class RestartSearch(NamedTuple):
@@ -82,8 +88,6 @@ class RestartSearch(NamedTuple):
         gradient: The Lagrangian's mean gradient near the anchor.
         starts: Where each stepsize begins the next stage.
         prices: What a unit of each violation costs, or 0 before the first stage.
-        sizes: The size of each inequality's terms.
-        noise: The standard deviation of the estimate of each.
     """
 
     anchor: Anchor
@@ -94,18 +98,33 @@ class RestartSearch(NamedTuple):
     metric: Metric
     grid: StepsizeGrid
     prices: jax.Array
-    sizes: jax.Array
-    noise: jax.Array
     bundle: Bundle | None
     evidence: Evidence
     num_steps: jax.Array
     status: jax.Array
 
 
+class Outcome(NamedTuple):
+    """What one stage found.
+
+    Attributes:
+        failed: Whether every stepsize that moved gave NaN.
+        slope: The size of each entry of the gradients near the best point.
+        open_gain: What their mean would gain over a move about as long as the params are.
+        violated: Whether an inequality is violated by more than the tolerance.
+    """
+
+    gain: jax.Array
+    failed: jax.Array
+    slope: jax.Array
+    open_gain: jax.Array
+    violated: jax.Array
+
+
 def gap_of(value: jax.Array, search: RestartSearch) -> jax.Array:
     if search.bundle is None:
         return jnp.full_like(value, jnp.inf)
-    gap = jnp.maximum(value - search.bundle.saddle.bound, 0)
+    gap = jnp.maximum(value - search.bundle.saddle.bound, search.evidence.blur)
     return jnp.where(jnp.isfinite(value) & ~search.evidence.refuted, gap, jnp.inf)
 
 
@@ -116,21 +135,14 @@ def proven(value: jax.Array, search: RestartSearch, goal: Goal, problem: FlatPro
     return (gap <= _PENALTY_ALLOWANCE * allowance) & (search.num_steps >= _FEWEST_WITH_PENALTY)
 
 
-def doubt_about(search: RestartSearch, goal: Goal, problem: FlatProblem) -> jax.Array:
-    """The first reason not to trust an answer that is not certified, or 0."""
-    evidence, levels, allowance = search.evidence, search.anchor.levels, goal.allowance(search.value)
-    excess = levels - _NOISE_DEVIATIONS * search.noise - LOSS_ROUNDINGS * rounding(search.sizes)
-    # The price of an inequality that cannot hold grows without end, however small the violation.
-    violated = (excess > goal.tol * search.sizes) | (search.prices * excess > allowance)
-    unbeaten = jnp.abs(search.first_value - search.value) <= allowance
-    shown = evidence.vanished | (evidence.unexplained <= 1)
-    reasons = {
-        _solution.VIOLATED: violated.any(),
-        _solution.NOT_CONVEX: evidence.refuted,
-        _solution.WRONG_GRADIENT: evidence.faults > _MOST_FAULTS,
-        _solution.UNBEATEN: unbeaten & ~shown,
-    }
-    return _first_of(reasons, 0)
+def with_verdict(search: RestartSearch, visits: Visits, verdict: Verdict) -> RestartSearch:
+    nonzero, first = visits.gradients.any(-1), search.first_value
+    misleading = verdict.failed & (nonzero | ~nonzero.any())  # Runs step over occasional zeros.
+    near = visits.values - first <= jnp.abs(first) + jnp.abs(search.value)
+    faults = search.evidence.faults + (misleading & near).sum(dtype=jnp.int32)
+    return search._replace(
+        evidence=search.evidence._replace(suspect=verdict.suspect, faults=faults)
+    )
 
 
 def _first_of(reasons: dict[int, jax.Array], default: int) -> jax.Array:
@@ -141,24 +153,46 @@ def _first_of(reasons: dict[int, jax.Array], default: int) -> jax.Array:
 
 
 def with_status(
-    search: RestartSearch, geometry: Geometry, goal: Goal, *, gain: jax.Array, failed: jax.Array
+    search: RestartSearch, outcome: Outcome, geometry: Geometry, goal: Goal
 ) -> RestartSearch:
     """Record a stage, and set the status."""
-    before, x, levels = search.evidence, search.anchor.point, search.anchor.levels
-    gap, problem = gap_of(search.value, search), geometry.problem
+    before, (x, _, levels, *_), value = search.evidence, search.anchor, search.value
+    problem, slope, failed = geometry.problem, outcome.slope, outcome.failed
+    if problem.penalty is not None:
+        slope += jnp.abs(jax.grad(problem.penalty_at)(x))
+    slope, peak = jnp.where(slope < jnp.inf, slope, 0), jnp.maximum(before.peak, jnp.abs(x))
+    vanished = jnp.abs(value) <= _VANISHED * rounding(slope * peak).sum()
+    vanished |= before.vanished & (value >= 0)
+    # A full metric finds its way along kinks, so a run that has come far in one is believed.
+    progress = jnp.abs(search.first_value - value) if geometry.rank == x.size else 0
+    stuck = outcome.open_gain > _OPEN_SHARE * (jnp.abs(value) + progress) + goal.atol
+    doubts = {
+        _solution.VIOLATED: outcome.violated,
+        _solution.NOT_CONVEX: before.refuted,
+        _solution.WRONG_GRADIENT: before.faults > _MOST_FAULTS,
+        _solution.STUCK: stuck & ~vanished & (not problem.noisy),
+    }
     evidence = before._replace(
-        gains=jnp.append(before.gains[1:], gain),
-        gaps=jnp.append(before.gaps[1:], gap),
+        gains=jnp.append(before.gains[1:], jnp.where(vanished & before.vanished, 0, outcome.gain)),
         failures=jnp.where(failed, before.failures + 1, 0),
+        peak=peak,
+        blur=rounding(slope * x).sum() / 2,
+        vanished=vanished,
+        doubt=_first_of(doubts, 0),
     )
-    size = jnp.abs(search.value) + (search.prices * jnp.maximum(levels, 0)).sum()
-    stalled = evidence.gains.sum() <= STALL_GAIN * goal.allowance(size)
-    stalled &= ~(gap < _STALL_GAP * before.gaps[0]) | evidence.vanished
-    in_doubt = jnp.isfinite(gap) | (geometry.mirror is not None)
-    in_doubt = in_doubt & ~evidence.vanished | (levels > 0).any()
-    in_doubt |= doubt_about(search, goal, problem) > 0
-    patience = jnp.where(in_doubt, _FEWEST_IN_DOUBT, _FEWEST_TO_STALL)
-    spent, unbounded = search.num_steps >= goal.max_steps, jnp.abs(x).max() > largest_param(x) / 4
+    search, spent = search._replace(evidence=evidence), search.num_steps >= goal.max_steps
+    gap = gap_of(value, search)
+    evidence = evidence._replace(gaps=jnp.append(before.gaps[1:], gap))
+    allowance = goal.allowance(jnp.abs(value) + (search.prices * jnp.maximum(levels, 0)).sum())
+    stalled = evidence.gains.sum() <= STALL_GAIN * allowance
+    stalled &= ~(gap < _STALL_GAP * before.gaps[0]) | vanished
+    settled = evidence.gains[_WINDOW // 2 :].sum() <= _LAST_GAIN * allowance
+    stalled |= spent & settled & (search.num_steps >= _FEWEST_IN_DOUBT)
+    slow = (jnp.isfinite(gap) | (geometry.mirror is not None)) & ~vanished
+    slow |= (levels > 0).any() | (evidence.doubt > 0)
+    patience = jnp.where(slow, _FEWEST_IN_DOUBT, _FEWEST_TO_STALL)
+    patience = jnp.where((evidence.doubt == _solution.STUCK) & ~spent, _FEWEST_IF_STUCK, patience)
+    unbounded = jnp.abs(x).max() > largest_param(x) / 4
     reasons = {
         CERTIFIED: proven(search.value, search, goal, problem) & (levels <= 0).all(),
         DIVERGED: unbounded | (evidence.failures >= _MOST_FAILURES) | (failed & spent),

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from ssmd_jax import penalties, sets
 from ssmd_jax._core import control, floats
 from ssmd_jax._core.value import Number, PyTree
+from ssmd_jax.solving._ending import RestartSearch, gap_of
 from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat
-from ssmd_jax.solving._ending import RestartSearch, doubt_about, gap_of
 from ssmd_jax.solving._restarts import RestartSolver
 from ssmd_jax.solving._solution import CERTIFIED, STALLED, Solution, Status
 
@@ -85,7 +85,7 @@ def finish(solver: RestartSolver, search: RestartSearch, like: PyTree, key: jax.
     gap, violation = gap_of(value, search), jnp.max(levels, initial=0)
     certified = (gap <= goal.allowance(value)) & (violation == 0) & jnp.isfinite(gap)
     status = jnp.where(search.status == CERTIFIED, STALLED, search.status)
-    doubt = jnp.where(certified, 0, doubt_about(search, goal, problem))
+    doubt = jnp.where(certified, 0, search.evidence.doubt)
     return Solution(
         floats.cast_like(problem.unravel(x), like),
         value,

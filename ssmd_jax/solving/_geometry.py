@@ -125,7 +125,9 @@ class Geometry(NamedTuple):
     proximal: bool = False
 
     @classmethod
-    def choose(cls, problem: FlatProblem, mirror: mirrors.Mirror | None, x: jax.Array) -> "Geometry":
+    def choose(
+        cls, problem: FlatProblem, mirror: mirrors.Mirror | None, x: jax.Array
+    ) -> "Geometry":
         """A full metric is worth most, then an exact proximal step, then a metric with axes."""
         penalty, parts = problem.penalty, sets.parts_of(problem.constraint)
         rank = x.size if x.size**2 <= _FLOATS_IN_AXES else _FLOATS_IN_AXES // x.size
@@ -268,6 +270,13 @@ class Geometry(NamedTuple):
             return flat(optax.apply_updates(unravel(x), update)), state
 
         return Stepper(lambda x: optimizer(1.0).init(unravel(x)), step)
+
+    def pull(self, metric: Metric, x: jax.Array, move: jax.Array) -> jax.Array:
+        """The descent that, over a unit of stepsize and with no set, makes this move from `x`."""
+        if self.mirror is None:
+            return metric.shrunk(move / metric.scale, -2) / metric.scale
+        ends = (flat(self.mirror.gradient(self.problem.unravel(z))) for z in (x + move, x))
+        return jnp.nan_to_num(jnp.subtract(*ends), posinf=0, neginf=0)
 
     def step(self, scale: jax.Array, x: jax.Array, g: jax.Array, stepsize: Number) -> jax.Array:
         """One step from `x`, in the diagonal metric 1/scale² unless there is a mirror."""

@@ -6,7 +6,6 @@ can pass, if a kink lies within the move. So once one has failed, the others cou
 shorter moves change the loss by just what they predict.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,12 +13,14 @@ import jax.numpy as jnp
 
 from ssmd_jax._core.control import in_any_problem
 from ssmd_jax.solving._cuts import rounding
-from ssmd_jax.solving._flat_problem import FlatProblem, Sample, unless_ended
+from ssmd_jax.solving._flat_problem import FlatProblem, unless_ended
 
 LOSS_ROUNDINGS = 16
 """A loss may lose digits inside, so its values may be off by this many roundings."""
 _LONG_MOVES = 2
-_LONG_CHANGE = 30  # The change in the loss that a long move aims at, over the least fault that counts.
+_LONG_CHANGE = (
+    30  # The change in the loss that a long move aims at, over the least fault that counts.
+)
 _SHORT_CHANGE = 100  # The same for a short move, in roundings.
 _SHORTEST_LONG = 10  # times √eps of the way, so that curvature outweighs a loss's lost digits
 _MISMATCH = 0.05  # the share of a change that curvature may explain
@@ -50,9 +51,10 @@ class Verdict(NamedTuple):
 def tested(
     problem: FlatProblem,
     visits: Visits,
-    sample_of: Callable[[jax.Array, jax.Array], Sample],
     landmarks: jax.Array,
     *,
+    steps: jax.Array,
+    key: jax.Array,
     negligible: jax.Array,
     suspect: jax.Array,
     wanted: jax.Array | bool,
@@ -60,22 +62,21 @@ def tested(
     """The verdict on all visits.
 
     Args:
-        sample_of: What the visit with these two indices saw.
+        steps: The step of each row of visits. With `key` it gives the sample that they saw.
         negligible: A fault in the loss's value that does not count.
         suspect: Whether there is already a reason to take the short moves too.
         wanted: If false, nothing is tested.
     """
     points, values, gradients, multipliers = visits
-    rows, runs = map(jnp.arange, values.shape)
     error = rounding(values, jnp.abs(gradients * points).sum(-1))
     fault, nonzero = negligible + LOSS_ROUNDINGS * error, gradients.any(-1)
     eps = float(jnp.finfo(values.dtype).eps)
 
     def values_in_row(row: tuple[jax.Array, ...]) -> jax.Array:
         def value(run: jax.Array, x: jax.Array, multipliers: jax.Array) -> jax.Array:
-            return problem.lagrangian_value(x, multipliers, sample_of(row[0], run))
+            return problem.lagrangian_value(x, multipliers, problem.draw(key, row[0], run))
 
-        return jax.vmap(value)(runs, *row[1:])
+        return jax.vmap(value)(jnp.arange(values.shape[1]), *row[1:])
 
     def unfinished(index: jax.Array, verdict: Verdict) -> jax.Array:
         return wanted & (index < jnp.where(verdict.suspect, len(landmarks), _LONG_MOVES))
@@ -88,12 +89,11 @@ def tested(
         least = jnp.where(long | ~nonzero, _SHORTEST_LONG * eps**0.5, _SHORT_CHANGE * eps)
         share = jnp.clip(jnp.where(size > 0, aim / size, 0), least.astype(size.dtype), 0.5)
         probes = points + share[..., None] * way
-        change = jax.lax.map(values_in_row, (rows, probes, multipliers)) - values
+        change = jax.lax.map(values_in_row, (steps[: len(values)], probes, multipliers)) - values
         slack, allowed = change - (gradients * (probes - points)).sum(-1), _MISMATCH * share * size
         failed = old.failed | (slack < -allowed - fault)
-        confirmed = (old.confirmed | (index % _LONG_MOVES == 0) & (index <= _LONG_MOVES)) & (
-            jnp.abs(slack) <= allowed
-        )
+        afresh = (index == 0) | (index == _LONG_MOVES)
+        confirmed = (old.confirmed | afresh) & (jnp.abs(slack) <= allowed) & ~failed
         new = Verdict(failed, confirmed, old.suspect | (failed & nonzero).any())
         return index + 1, unless_ended(unfinished(*state), new, old)
 

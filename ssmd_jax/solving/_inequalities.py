@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core import floats
+from ssmd_jax._core.value import Number
 from ssmd_jax.solving._flat_problem import flat
 from ssmd_jax.solving._geometry import Factor, Geometry, spectral_norm
 
@@ -29,7 +30,8 @@ _FIRST_MARKUP = 4  # `_MARKUP` for the first prices, whose multipliers are only 
 _FASTEST_PACE = 0.05  # at which λ follows the multipliers, so that it averages many steps
 _MARGIN_COST = 0.1  # the share of tol that aiming inside the inequalities may cost
 _PROBE_LENGTH = 0.1  # of a trial step, over the point's: short, yet well above rounding
-SLACK = 1e-4  # A multiplier below this share of its price marks an inactive inequality.
+_SLACK = 1e-4  # A multiplier below this share of its price marks an inactive inequality.
+_NOISE_DEVIATIONS, _SIZE_ROUNDINGS = 4, 16  # by which an inequality that holds may seem violated
 
 
 class Sensitivity(NamedTuple):
@@ -98,26 +100,6 @@ def sensitivity(
     return jax.tree.map(jnp.nan_to_num, jax.lax.map(of_one, jnp.arange(count)))
 
 
-def coupling(directions: jax.Array, active: jax.Array) -> jax.Array:
-    """The divisor of the gains, which grows with the active inequalities that are parallel."""
-    if len(directions) < 2:
-        return jnp.ones((), directions.dtype)
-    aligned = spectral_norm(jnp.where(active[:, None], directions, 0)) ** 2
-    return jnp.fmax(aligned / _MOST_ALIGNED, 1)
-
-
-def margins(size: jax.Array, multipliers: jax.Array, value: jax.Array, tol: jax.Array) -> jax.Array:
-    """How far inside the inequalities to aim, so that they hold exactly."""
-    cost = (multipliers * size).sum()
-    share = jnp.where(cost > jnp.abs(value), jnp.abs(value) / cost, 1)
-    return size * jnp.maximum(_MARGIN_COST * tol * share, 2 * float(jnp.finfo(size.dtype).eps))
-
-
-def first_prices(slope: jax.Array, response: jax.Array) -> jax.Array:
-    """A few times the multiplier at which each inequality alone would cancel the loss's slope."""
-    return _FIRST_MARKUP * slope / jnp.sqrt(jnp.where(response > 0, response, 1))
-
-
 def raised_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
     """Prices at which to judge a stage, given the multipliers of all its runs."""
     if not prices.size:
@@ -128,27 +110,76 @@ def raised_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
 def next_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
     """Prices follow the multipliers, but fall slowly, and not at all for a slack inequality."""
     followed = jnp.maximum(_MARKUP * multipliers, prices / _MARKUP)
-    return jnp.where(multipliers > SLACK * prices, followed, prices)
+    return jnp.where(multipliers > _SLACK * prices, followed, prices)
 
 
 class Ascent(NamedTuple):
-    """The rule for the multipliers during one stage."""
+    """The rule for the multipliers during one stage.
+
+    Attributes:
+        margins: How far inside the inequalities to aim, so that they hold exactly.
+        coupling: The divisor of the gains, which grows with the active inequalities that are parallel.
+    """
 
     sensitivity: Sensitivity
     prices: jax.Array
     margins: jax.Array
     coupling: jax.Array
-    noisy: bool
+
+    @classmethod
+    def none(cls, empty: jax.Array) -> "Ascent":
+        return cls(Sensitivity(empty, empty, empty, empty), empty, empty, empty)
+
+    @classmethod
+    def of(
+        cls,
+        sensitivity: Sensitivity,
+        levels: jax.Array,
+        multipliers: jax.Array,
+        prices: jax.Array,
+        *,
+        slope: jax.Array,
+        value: jax.Array,
+        tol: jax.Array,
+    ) -> "Ascent":
+        """The rule at a point where the loss has this `value`, and this `slope` in the metric."""
+        response, size, _, directions = sensitivity
+        # A first price is a few times the multiplier at which one inequality cancels the slope.
+        first = _FIRST_MARKUP * slope / jnp.sqrt(jnp.where(response > 0, response, 1))
+        prices, cost = jnp.where(prices > 0, prices, first), (multipliers * size).sum()
+        share = _MARGIN_COST * tol * jnp.where(cost > jnp.abs(value), jnp.abs(value) / cost, 1)
+        margins = size * jnp.maximum(share, 2 * float(jnp.finfo(size.dtype).eps))
+        active = (levels > 0) | (multipliers > _SLACK * prices)
+        aligned = spectral_norm(jnp.where(active[:, None], directions, 0)) if len(size) > 1 else 0
+        return cls(sensitivity, prices, margins, jnp.fmax(aligned**2 / _MOST_ALIGNED, 1))
+
+    def violated(
+        self, levels: jax.Array, prices: jax.Array, draws: jax.Array, tol: Number, worth: jax.Array
+    ) -> jax.Array:
+        """Whether a violation is beyond noise and rounding, and is above `tol` or `worth`.
+
+        The price of an inequality that cannot hold grows without end, however small its violation.
+        """
+        _, size, noise, _ = self.sensitivity
+        excess = levels - _NOISE_DEVIATIONS * noise / jnp.sqrt(draws.astype(levels.dtype))
+        excess -= _SIZE_ROUNDINGS * float(jnp.finfo(size.dtype).eps) * size
+        return ((excess > tol * size) | (prices * excess > worth)).any()
 
     def step(
-        self, slow: jax.Array, levels: jax.Array, stepsize: jax.Array, duration: jax.Array
+        self,
+        slow: jax.Array,
+        levels: jax.Array,
+        stepsize: jax.Array,
+        duration: jax.Array,
+        *,
+        noisy: bool,
     ) -> tuple[jax.Array, jax.Array]:
         """The next λ, and the multipliers for the next step."""
         if not slow.size:
             return slow, slow
         response, _, noise, _ = self.sensitivity
         gain = _SHARE / (stepsize * response * self.coupling)
-        if self.noisy:
+        if noisy:
             # Noise in c does not fade near the solution. It must average out, and not be clipped.
             gain *= jnp.minimum(1, _SETTLINGS / (_SHARE * duration))
             gain = jnp.minimum(gain, self.prices / (2 * _MARKUP * noise))
@@ -156,5 +187,5 @@ class Ascent(NamedTuple):
         push = jnp.where(excess == 0, 0, gain * excess)
         applied = jnp.clip(slow + push, 0, self.prices)
         pace = jnp.minimum(_FASTEST_PACE, _SETTLINGS * self.coupling / duration)
-        change = pace * (push if self.noisy else applied - slow)
+        change = pace * (push if noisy else applied - slow)
         return jnp.clip(slow + change, 0, self.prices), applied

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-NUM_LANDMARKS = 6
 _BACKWARD = -0.6  # Opposite landmarks are not equally far, so that their mean is not the centre.
 RETRIES = 8
 """How many nudges, each twice as long as the last, are tried where the gradient is of no use."""
@@ -22,12 +21,14 @@ def scattered(count: int, like: jax.Array, seed: jax.Array | int) -> jax.Array:
     return jnp.cos(phases)
 
 
-def landmarks_around(x: jax.Array, scale: jax.Array, seed: jax.Array | int) -> jax.Array:
-    """Pairs of points on opposite sides of `x`, about as far away as the origin, to be projected."""
+def landmarks_around(
+    x: jax.Array, scale: jax.Array, seed: jax.Array | int, pairs: int = 3
+) -> jax.Array:
+    """Points on opposite sides of `x`, about as far away as the origin, yet to be projected."""
     size = jnp.abs(x / scale).max()
-    moves = scattered(NUM_LANDMARKS // 2, x, seed) * (scale * jnp.where(size > 0, size, 1))[None]
+    moves = scattered(pairs, x, seed) * (scale * jnp.where(size > 0, size, 1))[None]
     sides = np.array([1, _BACKWARD], x.dtype)[None, :, None]
-    return x[None] + (moves[:, None] * sides).reshape(NUM_LANDMARKS, -1)
+    return x[None] + (moves[:, None] * sides).reshape(2 * pairs, -1)
 
 
 def interior_of(landmarks: jax.Array) -> jax.Array:

@@ -4,7 +4,8 @@ That variation is the curvature of a smooth loss, the kinks of a nonsmooth one a
 random one, and it changes with the units of the params just as a metric should.
 """
 
-import math, os
+import math
+import os
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,10 @@ from ssmd_jax.solving._stage import Anchor, StepsizeRun
 
 _FLOOR = 0.01
 """Added to variances whose mean is 1. It limits what one stage can change."""
-_STIFFENING = float(os.environ.get('ST',3))  # A direction of mean variance gains this many times its stiffness in one stage.
+_STIFFENING = float(
+    os.environ.get("ST", 3)
+)  # A direction of mean variance gains this many times its stiffness in one stage.
+_MOST_GROWTH = float(os.environ.get("MG", 10))
 _NOISY_PROBES = 256
 _PROBES_AT_ONCE = 8
 _NEGLIGIBLE = 1e-6  # An entry this far below the largest may be rounding, and sets no scale.
@@ -61,7 +65,9 @@ def _directions(count: int, like: jax.Array, seed: jax.Array) -> jax.Array:
     size = like.size
     sweep, frequency = np.divmod(np.arange(count), size)
     angles = jnp.outer(frequency + 0.5, jnp.arange(size) + 0.5).astype(like.dtype) * (np.pi / size)
-    return jnp.cos(angles) * jnp.sign(scattered(sweep[-1] + 1, like, seed))[sweep] * (2 / size) ** 0.5
+    return (
+        jnp.cos(angles) * jnp.sign(scattered(sweep[-1] + 1, like, seed))[sweep] * (2 / size) ** 0.5
+    )
 
 
 def _probed(
@@ -79,7 +85,9 @@ def _probed(
     """Whitened gradients around `centre`, less their mean. A run's path spans too few directions."""
     problem, half = geometry.problem, _PROBES_AT_ONCE // 2
     count = max(geometry.rank, _NOISY_PROBES // 2 * problem.stochastic)
-    moves = radius * jax.vmap(factor.move)(_directions(math.ceil(count / half) * half, centre, seed))
+    moves = radius * jax.vmap(factor.move)(
+        _directions(math.ceil(count / half) * half, centre, seed)
+    )
 
     def gradient_at(move: jax.Array, draw: jax.Array) -> jax.Array:
         x = nudged(geometry.nearest(metric.scale, centre + move, 0.0), anchor.interior)
@@ -96,7 +104,12 @@ def _probed(
 
 
 def _stiffened(
-    metric: Metric, whitened: jax.Array, normals: jax.Array, held: jax.Array, change: jax.Array, room: jax.Array
+    metric: Metric,
+    whitened: jax.Array,
+    normals: jax.Array,
+    held: jax.Array,
+    change: jax.Array,
+    room: jax.Array,
 ) -> tuple[Metric, jax.Array]:
     """H plus the gradients' outer products, with the stiffest axes kept. Also the stepsize's factor.
 
@@ -114,11 +127,22 @@ def _stiffened(
     values = jnp.sqrt(floor + values[:rank] ** 2)
     softest = values[jnp.clip(size - held.sum(), 1, rank) - 1]
     least = _LEAST_SHRINK * float(jnp.finfo(values.dtype).eps)
-    softest = jnp.where(values[0] > 0, jnp.maximum(jnp.maximum(softest, least * values[0]), jnp.minimum(values[0], float(os.environ.get('RM',3)) / jnp.linalg.norm(room * jnp.sqrt(diagonal)))), 1)
+    softest = jnp.where(
+        values[0] > 0,
+        jnp.maximum(
+            jnp.maximum(softest, least * values[0]),
+            jnp.minimum(
+                values[0],
+                float(os.environ.get("RM", 3)) / jnp.linalg.norm(room * jnp.sqrt(diagonal)),
+            ),
+        ),
+        1,
+    )
     change = 1 / (jnp.sqrt(diagonal) * jnp.where(held, 1, softest))
     new = Metric(metric.scale * change, axes[:rank], softest / jnp.maximum(values, softest))
+    # The probes may miss a direction, whose steps must not grow by as much as those seen allow.
     after = jax.vmap(new.shrunk)(added[: len(whitened)] * change[None])
-    return new, _STIFFENING * rank / (after**2).sum()
+    return new, jnp.minimum(_STIFFENING * rank / (after**2).sum(), _MOST_GROWTH)
 
 
 def refit(
@@ -145,7 +169,16 @@ def refit(
         room = jnp.maximum(peak, jnp.abs(centre)) / (radius * metric.scale)
         where = {"centre": centre, "radius": radius, "prices": prices, "seed": length, "key": key}
         whitened = _probed(geometry, metric, factor, anchor, **where)
-        new, growth = _stiffened(metric, whitened, factor.normals, run.held > float(os.environ.get('HOLD',0.5)), change, room)
+        new, growth = _stiffened(
+            metric,
+            whitened,
+            factor.normals,
+            run.held > float(os.environ.get("HOLD", 0.5)),
+            change,
+            room,
+        )
     unit = new.scale.max()
     scale, growth = jnp.maximum(new.scale / unit, _LEAST_SCALE**2), growth * unit**2
-    return either(jnp.isfinite(growth) & (growth > 0), (new._replace(scale=scale), growth), unchanged)
+    return either(
+        jnp.isfinite(growth) & (growth > 0), (new._replace(scale=scale), growth), unchanged
+    )

@@ -11,14 +11,36 @@ from ssmd_jax._core.value import PyTree, Value
 _NAMES = ("certified", "stalled", "out of steps", "diverged")
 CERTIFIED, STALLED, OUT_OF_STEPS, DIVERGED = range(len(_NAMES))
 RUNNING = -1
-VIOLATED, NOT_CONVEX, WRONG_GRADIENT, UNBEATEN = range(1,5)
+_DOUBTS = (
+    "with the inequalities violated by {violation:.3g}. They may have no solution in the set: "
+    "loosen them, or if they have one, raise max_steps. State an equality as a set.",
+    "and proves nothing, since the loss lies below a tangent. The loss or an inequality is not "
+    "convex, or strong_convexity is too large. Mend that, or leave out exact.",
+    "at {value:.6g}, which may be far from the optimum, since values of the loss contradict its "
+    "gradients. Write the max of a stack g as g[g.argmax()], and check any stop_gradient or custom "
+    "derivative. Otherwise the loss is not convex, or needs more precision.",
+    "at {value:.6g}, but its steps still drift, so much may be left. Many kinks may meet there, as "
+    "in a strong penalty on differences. Make those the params, with the penalty in `penalty`, or "
+    "use float64 and another start.",
+)
+VIOLATED, NOT_CONVEX, WRONG_GRADIENT, STUCK = range(1, len(_DOUBTS) + 1)
+_DIVERGED = (
+    "solve diverged after {num_steps} steps, and returns the best point so far. The loss may have "
+    "no minimum, or it or its gradient may not be finite nearby. Give a constraint that keeps the "
+    "params where both are finite, or start elsewhere."
+)
+_OUT_OF_STEPS = (
+    "solve ran out of steps at {num_steps}, with the value {value:.6g} and the gap {gap:.2g}. "
+    "Raise max_steps, batch_size or tol, or give atol if the optimum is near 0. To go on, pass "
+    ".params as the start."
+)
 
 
 class Status(Value):
     """Why a run ended. It prints as its name and compares with one, under `jit` and `vmap` too."""
 
     code: jax.Array
-    doubt: jax.Array | None = None
+    _doubt: jax.Array | None = None  # Release 0.2.0 stored none.
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, Status):
@@ -64,3 +86,23 @@ class Solution(NamedTuple):
     num_steps: jax.Array
     status: Status
     converged: jax.Array
+
+    @property
+    def in_doubt(self) -> jax.Array:
+        """Whether `solve` warns of this result. Read it under `jit` and `vmap`, where it cannot."""
+        code, doubt = self.status.code, self.status._doubt
+        return (code > STALLED) | (False if doubt is None else doubt > 0)
+
+    @property
+    def warning(self) -> str | None:
+        """The cause of the doubt and its remedy, or None. It needs one concrete solution."""
+        if not checks.is_readable(self.status) or np.ndim(self.status.code):
+            raise ValueError(
+                "warning needs one concrete solution. Under jit or vmap, read in_doubt. To take "
+                "solution i of many, use jax.tree.map(lambda leaf: leaf[i], solutions)."
+            )
+        code, doubt = int(self.status.code), int(self.status._doubt or 0)
+        if code == DIVERGED or (code == OUT_OF_STEPS and doubt in (0, STUCK)):
+            return (_DIVERGED if code == DIVERGED else _OUT_OF_STEPS).format(**self._asdict())
+        text = f"solve ended {self.status} {_DOUBTS[doubt - 1]}"
+        return text.format(**self._asdict()) if doubt else None

@@ -153,7 +153,8 @@ def run_stage(
             move=run.move + (new - start - run.move) * ((power + 1) / (done + power + 2)),
             multipliers=run.multipliers + (at.multipliers - run.multipliers) * (3 / (done + 3)),
             gradient=run.gradient + (gradient - run.gradient) * (3 / (done + 3)),
-            variances=run.variances + (surprise**2 * (done / (done + 1)) - run.variances) / (done + 1),
+            variances=run.variances
+            + (surprise**2 * (done / (done + 1)) - run.variances) / (done + 1),
             held=run.held + (state != 0).astype(dtype) / duration if geometry.rank else run.held,
             lost=~defined & (misses >= jnp.minimum(RETRIES, ends[-1])),
         )
@@ -167,15 +168,27 @@ def run_stage(
             cut, error = floats.two_sum(jnp.where(usable, known, run.cut), change + at.cut_error)
             at = at._replace(cut_weight=at.cut_weight + weight, cut_error=jnp.nan_to_num(error))
             run = run._replace(cut=cut)
-        slow, multipliers = ascent.step(at.slow_multipliers, levels, stepsize, duration)
+        slow, multipliers = ascent.step(
+            at.slow_multipliers, levels, stepsize, duration, noisy=problem.noisy
+        )
         means = at.means + surprise / (done + 1)
-        return _StageIterate(new, state, slow, multipliers, direction, means, misses, *at[-2:]), run, seen
+        return (
+            _StageIterate(new, state, slow, multipliers, direction, means, misses, *at[-2:]),
+            run,
+            seen,
+        )
 
     def begin(start: jax.Array) -> _Carry:
-        zero, zeros, multipliers = jnp.zeros_like(start), jnp.zeros((2, start.size), dtype), anchor.multipliers
+        zero, zeros, multipliers = (
+            jnp.zeros_like(start),
+            jnp.zeros((2, start.size), dtype),
+            anchor.multipliers,
+        )
         none, cut = jnp.zeros((), dtype), jnp.zeros(start.size + 1, dtype)
         misses = jnp.zeros((), jnp.int32)
-        at = _StageIterate(start, stepper.init(start), multipliers, multipliers, zero, zeros, misses, none, cut)
+        at = _StageIterate(
+            start, stepper.init(start), multipliers, multipliers, zero, zeros, misses, none, cut
+        )
         run = StepsizeRun(zero, multipliers, zero, zeros, zero, cut + jnp.nan, jnp.array(False))
         return at, run, Visits(start, none, zero, multipliers)
 

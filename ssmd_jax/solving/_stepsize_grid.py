@@ -31,21 +31,22 @@ class StepsizeGrid(NamedTuple):
         return self.middle * jnp.where(self.bracketed, factors[0], factors[1])
 
     def following(
-        self, merits: jax.Array, slack: jax.Array, noisy: bool
+        self, merits: jax.Array, slack: jax.Array, noisy: bool, first: int
     ) -> tuple["StepsizeGrid", jax.Array]:
         """The grid about the longest stepsize within `slack` of the best, and that one's index.
 
         Following the very best would shrink the steps for gains that are too small to matter. The
         `merits` are measured from the start's. Without noise, short steps come close to that.
         """
+        merits = merits[first:]
         finite = jnp.isfinite(merits)
         good = finite & (merits <= merits.min(initial=np.inf if noisy else 0) + slack)
-        index = jnp.where(good, jnp.arange(NUM_STEPSIZES), 0).max()
+        index = jnp.where(good, np.arange(first, NUM_STEPSIZES, dtype=np.int32), first).max()
         ratio = self.stepsizes(noisy)[index] / self.middle
         if noisy:  # The best stepsize of one stage is itself noisy, so go only halfway to it.
             ratio = jnp.where(self.bracketed, jnp.sqrt(ratio), ratio)
-        ratio = jnp.where(finite.any(), ratio, ratio**2)
-        inside = (index > 0) & (index < NUM_STEPSIZES - 1)
+        ratio = jnp.where(good.any(), ratio, ratio**2)
+        inside = (index > first) & (index < NUM_STEPSIZES - 1)
         return StepsizeGrid(self.middle * ratio, self.bracketed | inside), index
 
     def starts(self, best: jax.Array, averages: jax.Array, usable: jax.Array) -> jax.Array:

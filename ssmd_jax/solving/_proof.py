@@ -1,0 +1,57 @@
+"""What one stage adds to the proof: its gradients are tested, and those that pass become cuts."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssmd_jax.solving._bundle import tighten
+from ssmd_jax.solving._cuts import Certifier, Cuts, join
+from ssmd_jax.solving._ending import RestartSearch
+from ssmd_jax.solving._gradient_test import Verdict, Visits
+
+
+def tightened(
+    certifier: Certifier,
+    search: RestartSearch,
+    visits: Visits,
+    test: Callable[[jax.Array], Verdict],
+    *,
+    earlier: Cuts,
+    margin: jax.Array,
+    length: jax.Array,
+) -> tuple[RestartSearch, Verdict]:
+    """The search with its new bundle, and the verdict on the visits.
+
+    Args:
+        test: Gives the verdict, told whether the loss is already suspect.
+        earlier: The bundle's cuts and then any means of this stage's, about the new anchor.
+        margin: How far above the loss at the anchor a cut may lie by rounding.
+    """
+    assert search.bundle is not None
+    centre, was_suspect, saddle = search.anchor.point, search.evidence.suspect, search.bundle.saddle
+    about_centre = jax.vmap(functools.partial(certifier.cuts, centre=centre))
+    cuts = join(earlier, about_centre(*(jax.lax.collapse(part, 0, 2) for part in visits[:3])))
+    ceiling = jnp.where((search.anchor.levels <= 0).all(), search.value + margin, jnp.inf)
+    if certifier.geometry.proximal:
+        ceiling -= certifier.geometry.problem.penalty_at(centre)
+
+    def after_earlier(flags: jax.Array, default: bool) -> jax.Array:
+        return jnp.pad(flags.ravel(), (len(earlier.heights), 0), constant_values=default)
+
+    ordinary = after_earlier(visits.gradients.any(-1), True)  # A gradient of zeros is never that.
+    above = (cuts.heights > ceiling) & (cuts.heights < jnp.inf)
+    verdict = test(was_suspect | (above & ordinary).any())
+    confirmed = after_earlier(verdict.confirmed, False)
+    # Once the loss is suspect only confirmed cuts count, and from then on the bundle has no others.
+    vetted = was_suspect & (np.arange(len(above)) < len(saddle.weights))
+    cuts = cuts.only((confirmed | vetted | ordinary & ~verdict.suspect) & ~above)
+    saddle = saddle._replace(
+        bound=jnp.where(verdict.suspect & ~was_suspect, -jnp.inf, saddle.bound)
+    )
+    refuted = search.evidence.refuted | (above & (confirmed | vetted)).any()
+    bundle = tighten(certifier, saddle, cuts, centre, search.metric.entry_scale(), effort=length)
+    evidence = search.evidence._replace(refuted=refuted)
+    return search._replace(bundle=bundle, evidence=evidence), verdict
