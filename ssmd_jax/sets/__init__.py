@@ -28,7 +28,7 @@ from ssmd_jax.sets._enclosure import enclosure_of
 from ssmd_jax.sets._intersection import Intersection
 from ssmd_jax.sets._iteration import Convergence, IterativeSet, project_and_report
 from ssmd_jax.sets._monotone import Monotone
-from ssmd_jax.sets._polyhedra import Polyhedron, Transport
+from ssmd_jax.sets._polyhedra import Polyhedron, Transport, has_rows, project_roughly
 from ssmd_jax.sets._product import Product, map_parts, parts_of
 from ssmd_jax.sets._section import Section, section_of
 from ssmd_jax.sets._spectral import (

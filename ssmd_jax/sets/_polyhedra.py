@@ -1,6 +1,7 @@
 """General polyhedra and the transport polytope."""
 
 from dataclasses import field
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,13 @@ import numpy as np
 from ssmd_jax._core import checks, floats, vector
 from ssmd_jax._core.value import STATIC, Number, PyTree
 from ssmd_jax.sets._affine import LinearSystem
+from ssmd_jax.sets._base import ConvexSet, polytope_of
 from ssmd_jax.sets._dual import project_polytope
 from ssmd_jax.sets._dykstra import dykstra
-from ssmd_jax.sets._iteration import Convergence, IterativeSet
+from ssmd_jax.sets._iteration import Convergence, IterativeSet, project_and_report
 from ssmd_jax.sets._polytope import Polytope, intersect, seen_from, split_signs
 from ssmd_jax.sets._section import Section
+from ssmd_jax.sets._transport_shift import shifted
 
 _MISMATCH = 1e-5  # Totals that differ by less are taken to differ by float32 rounding.
 
@@ -75,8 +78,9 @@ class Polyhedron(LinearSystem, IterativeSet):
 class Transport(IterativeSet):
     """{X: X ≥ 0, with the given row sums and column sums}, for one matrix X.
 
-    The Euclidean projection is Dykstra's method on the rows and the columns. With the `Entropy`
-    mirror the step is Sinkhorn's. Both stop at `tolerance` or `max_iterations`.
+    The Euclidean projection is Newton's method on the multipliers of the sums, which Dykstra's
+    method then finishes and checks. With the `Entropy` mirror the step is Sinkhorn's. Each stops
+    at `tolerance` or `max_iterations`.
     """
 
     row_sums: Number
@@ -113,7 +117,16 @@ class Transport(IterativeSet):
         )
 
     def _solve(self, x: PyTree) -> tuple[PyTree, Convergence]:
-        return dykstra(self, self._marginals(x), x)
+        marginals = self._marginals(x)
+        return dykstra(self, marginals, jax.tree.map(self._shifted, x))
+
+    def _shifted(self, matrix: jax.Array) -> jax.Array:
+        """A matrix with the same projection, which is about its positive part."""
+        rows, columns = self._marginals(matrix)
+        numbers = matrix, rows.total, columns.total, self._tolerance(matrix.dtype)
+        fixed = jax.lax.stop_gradient(numbers)
+        moved = shifted(*fixed, self.max_iterations) + (matrix - fixed[0])
+        return jnp.where(jnp.isfinite(moved).all(), moved, matrix)
 
     def _polytope(self, x: PyTree) -> Polytope | None:
         rows, columns = (marginal._polytope(x) for marginal in self._marginals(x))
@@ -124,3 +137,23 @@ class Transport(IterativeSet):
 
     def diameter(self, like: PyTree) -> jax.Array:
         return jnp.minimum(*(marginal.diameter(like) for marginal in self._marginals(like)))
+
+
+def has_rows(constraint: ConvexSet | None, like: PyTree) -> bool:
+    """Whether it iterates on the rows of a polytope, which can be done in any diagonal metric."""
+    iterates = isinstance(constraint, IterativeSet) and not isinstance(constraint, Transport)
+    return iterates and jax.eval_shape(lambda: polytope_of(constraint, like)) is not None
+
+
+def project_roughly(constraint: ConvexSet | None, x: PyTree, scale: PyTree) -> PyTree:
+    """The z that minimises Σ((z − x)/scale)², unchecked. Unless `has_rows`, scale is one number."""
+    if isinstance(constraint, Transport):
+        return jax.tree.map(lambda matrix: jnp.maximum(constraint._shifted(matrix), 0), x)
+    if not (isinstance(constraint, IterativeSet) and has_rows(constraint, x)):
+        return project_and_report(constraint, x)[0]
+    ((v, units),) = vector.vectors(x, scale=scale)
+    unit, (lower, upper, matrix, *rest) = units.flat(), cast(Polytope, constraint._polytope(x))
+    polytope = Polytope(lower / unit, upper / unit, matrix * unit[None], *rest)
+    options = {"has_equalities": not isinstance(constraint, Polyhedron), **constraint._limits()}
+    point = FlatSided(polytope, **options).project(v.flat() / unit) * unit
+    return vector.assemble([v.unflat(jnp.clip(point, lower, upper))], x)

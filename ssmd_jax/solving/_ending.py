@@ -138,7 +138,7 @@ def proven(value: jax.Array, search: RestartSearch, goal: Goal, problem: FlatPro
 def with_verdict(search: RestartSearch, visits: Visits, verdict: Verdict) -> RestartSearch:
     nonzero, first = visits.gradients.any(-1), search.first_value
     misleading = verdict.failed & (nonzero | ~nonzero.any())  # Runs step over occasional zeros.
-    near = visits.values - first <= jnp.abs(first) + jnp.abs(search.value)
+    near = jnp.abs(visits.values - first) <= jnp.abs(first) + jnp.abs(search.value)
     faults = search.evidence.faults + (misleading & near).sum(dtype=jnp.int32)
     return search._replace(
         evidence=search.evidence._replace(suspect=verdict.suspect, faults=faults)
@@ -162,7 +162,6 @@ def with_status(
         slope += jnp.abs(jax.grad(problem.penalty_at)(x))
     slope, peak = jnp.where(slope < jnp.inf, slope, 0), jnp.maximum(before.peak, jnp.abs(x))
     vanished = jnp.abs(value) <= _VANISHED * rounding(slope * peak).sum()
-    vanished |= before.vanished & (value >= 0)
     # A full metric finds its way along kinks, so a run that has come far in one is believed.
     progress = jnp.abs(search.first_value - value) if geometry.rank == x.size else 0
     stuck = outcome.open_gain > _OPEN_SHARE * (jnp.abs(value) + progress) + goal.atol

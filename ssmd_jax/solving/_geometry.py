@@ -164,7 +164,7 @@ class Geometry(NamedTuple):
         """One number for each entry, averaged over each part that has no diagonal step."""
 
         def pool(part: sets.ConvexSet | None, piece: PyTree) -> PyTree:
-            if mirrors.has_diagonal_step(part):
+            if mirrors.has_diagonal_step(part) or sets.has_rows(part, piece):
                 return piece
             mean = flat(piece).mean()
             return jax.tree.map(lambda leaf: jnp.full_like(leaf, mean), piece)
@@ -227,7 +227,7 @@ class Geometry(NamedTuple):
                 return section.project(piece, metric)
             if mirrors.has_diagonal_step(part):
                 return mirrors.project_in_metric(part, piece, metric)
-            return sets.project_and_report(part, piece)[0]  # Its metric is one number: `pooled`.
+            return sets.project_roughly(part, piece, jax.tree.map(jax.lax.rsqrt, metric))
 
         return flat(sets.map_parts(project, constraint, z, metric=metric))
 

@@ -18,9 +18,7 @@ from ssmd_jax.solving._flat_problem import FlatProblem, unless_ended
 LOSS_ROUNDINGS = 16
 """A loss may lose digits inside, so its values may be off by this many roundings."""
 _LONG_MOVES = 2
-_LONG_CHANGE = (
-    30  # The change in the loss that a long move aims at, over the least fault that counts.
-)
+_LONG_CHANGE = 30  # The change in the loss that a long move aims at, in least faults that count.
 _SHORT_CHANGE = 100  # The same for a short move, in roundings.
 _SHORTEST_LONG = 10  # times √eps of the way, so that curvature outweighs a loss's lost digits
 _MISMATCH = 0.05  # the share of a change that curvature may explain
@@ -52,11 +50,11 @@ def tested(
     problem: FlatProblem,
     visits: Visits,
     landmarks: jax.Array,
+    suspect: jax.Array,
     *,
     steps: jax.Array,
     key: jax.Array,
     negligible: jax.Array,
-    suspect: jax.Array,
     wanted: jax.Array | bool,
 ) -> Verdict:
     """The verdict on all visits.

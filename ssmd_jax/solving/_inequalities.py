@@ -73,7 +73,8 @@ def sensitivity(
     x: jax.Array,
     key: jax.Array,
     *,
-    count: int,
+    levels: jax.Array,
+    interior: jax.Array,
     jacobian: jax.Array | None,
 ) -> Sensitivity:
     """The sensitivity at `x`. `jacobian`, if known, is from `FlatProblem.linearize`."""
@@ -85,6 +86,9 @@ def sensitivity(
             level, gradient = jax.value_and_grad(lambda x: problem.evaluate(x, sample)[1][index])(x)
         else:
             level, gradient = jnp.zeros((), x.dtype), jacobian[1 + index]
+        # At an inequality's own minimum the gradient is only rounding, which must set no price.
+        effect = jnp.abs(gradient * (interior - x)).sum() / float(jnp.finfo(x.dtype).eps)
+        gradient = jnp.where(effect > jnp.abs(levels[index]), gradient, 0)
         whitened = factor.whiten(gradient)
         response = (whitened**2).sum()
         if geometry.equalities is None:
@@ -97,7 +101,7 @@ def sensitivity(
         direction = whitened.sum(0) / jnp.linalg.norm(whitened.sum(0))
         return Sensitivity(responses.mean(), sizes.mean(), levels.std(), direction)
 
-    return jax.tree.map(jnp.nan_to_num, jax.lax.map(of_one, jnp.arange(count)))
+    return jax.tree.map(jnp.nan_to_num, jax.lax.map(of_one, jnp.arange(len(levels))))
 
 
 def raised_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
@@ -118,7 +122,7 @@ class Ascent(NamedTuple):
 
     Attributes:
         margins: How far inside the inequalities to aim, so that they hold exactly.
-        coupling: The divisor of the gains, which grows with the active inequalities that are parallel.
+        coupling: The divisor of the gains. It grows with parallel inequalities that are active.
     """
 
     sensitivity: Sensitivity

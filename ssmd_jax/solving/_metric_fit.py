@@ -5,7 +5,6 @@ random one, and it changes with the units of the params just as a metric should.
 """
 
 import math
-import os
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +17,10 @@ from ssmd_jax.solving._stage import Anchor, StepsizeRun
 
 _FLOOR = 0.01
 """Added to variances whose mean is 1. It limits what one stage can change."""
-_STIFFENING = float(
-    os.environ.get("ST", 3)
-)  # A direction of mean variance gains this many times its stiffness in one stage.
-_MOST_GROWTH = float(os.environ.get("MG", 10))
+_STIFFENING = 3  # A direction of mean variance gains this many times its stiffness in one stage.
+_MOST_GROWTH = 5  # of the steps, since the probes may have missed a direction
+_MOST_REACH = 1 / 3  # of the params' length, for a probe. Or a level direction softens without end.
+_MOSTLY = 0.5  # An entry counts as held by the set if it is so in this share of the steps.
 _NOISY_PROBES = 256
 _PROBES_AT_ONCE = 8
 _NEGLIGIBLE = 1e-6  # An entry this far below the largest may be rounding, and sets no scale.
@@ -65,9 +64,8 @@ def _directions(count: int, like: jax.Array, seed: jax.Array) -> jax.Array:
     size = like.size
     sweep, frequency = np.divmod(np.arange(count), size)
     angles = jnp.outer(frequency + 0.5, jnp.arange(size) + 0.5).astype(like.dtype) * (np.pi / size)
-    return (
-        jnp.cos(angles) * jnp.sign(scattered(sweep[-1] + 1, like, seed))[sweep] * (2 / size) ** 0.5
-    )
+    signs = jnp.sign(scattered(sweep[-1] + 1, like, seed))[sweep]
+    return jnp.cos(angles) * signs * (2 / size) ** 0.5
 
 
 def _probed(
@@ -82,12 +80,11 @@ def _probed(
     seed: jax.Array,
     key: jax.Array,
 ) -> jax.Array:
-    """Whitened gradients around `centre`, less their mean. A run's path spans too few directions."""
+    """Whitened gradients around `centre`, less their mean. A path spans too few directions."""
     problem, half = geometry.problem, _PROBES_AT_ONCE // 2
     count = max(geometry.rank, _NOISY_PROBES // 2 * problem.stochastic)
-    moves = radius * jax.vmap(factor.move)(
-        _directions(math.ceil(count / half) * half, centre, seed)
-    )
+    directions = _directions(math.ceil(count / half) * half, centre, seed)
+    moves = radius * jax.vmap(factor.move)(directions)
 
     def gradient_at(move: jax.Array, draw: jax.Array) -> jax.Array:
         x = nudged(geometry.nearest(metric.scale, centre + move, 0.0), anchor.interior)
@@ -111,9 +108,10 @@ def _stiffened(
     change: jax.Array,
     room: jax.Array,
 ) -> tuple[Metric, jax.Array]:
-    """H plus the gradients' outer products, with the stiffest axes kept. Also the stepsize's factor.
+    """H plus the gradients' outer products, on its stiffest axes. Also the stepsize's factor.
 
     An entry that the set holds leaves the axes, so that its gradient does not push the others.
+    `change` is for the diagonal part, and `room` is the params over a probe, entry by entry.
     """
     rank, size = metric.axes.shape
     floor = float(rank < size)  # The identity, where the axes do not span all of H.
@@ -126,21 +124,11 @@ def _stiffened(
     _, values, axes = jnp.linalg.svd(jnp.nan_to_num(rows, posinf=0, neginf=0), full_matrices=False)
     values = jnp.sqrt(floor + values[:rank] ** 2)
     softest = values[jnp.clip(size - held.sum(), 1, rank) - 1]
-    least = _LEAST_SHRINK * float(jnp.finfo(values.dtype).eps)
-    softest = jnp.where(
-        values[0] > 0,
-        jnp.maximum(
-            jnp.maximum(softest, least * values[0]),
-            jnp.minimum(
-                values[0],
-                float(os.environ.get("RM", 3)) / jnp.linalg.norm(room * jnp.sqrt(diagonal)),
-            ),
-        ),
-        1,
-    )
+    softest = jnp.maximum(softest, _LEAST_SHRINK * float(jnp.finfo(values.dtype).eps) * values[0])
+    least = 1 / (_MOST_REACH * jnp.linalg.norm(room * jnp.sqrt(diagonal)))
+    softest = jnp.where(values[0] > 0, jnp.clip(least, softest, values[0]), 1)
     change = 1 / (jnp.sqrt(diagonal) * jnp.where(held, 1, softest))
     new = Metric(metric.scale * change, axes[:rank], softest / jnp.maximum(values, softest))
-    # The probes may miss a direction, whose steps must not grow by as much as those seen allow.
     after = jax.vmap(new.shrunk)(added[: len(whitened)] * change[None])
     return new, jnp.minimum(_STIFFENING * rank / (after**2).sum(), _MOST_GROWTH)
 
@@ -151,12 +139,12 @@ def refit(
     factor: Factor,
     anchor: Anchor,
     run: StepsizeRun,
+    length: jax.Array,
+    key: jax.Array,
     *,
     centre: jax.Array,
     peak: jax.Array,
     prices: jax.Array,
-    length: jax.Array,
-    key: jax.Array,
 ) -> tuple[Metric, jax.Array]:
     """The next metric, and the factor on the stepsize that keeps the steps as stable as before."""
     unchanged = metric, jnp.ones_like(anchor.unit)
@@ -169,16 +157,8 @@ def refit(
         room = jnp.maximum(peak, jnp.abs(centre)) / (radius * metric.scale)
         where = {"centre": centre, "radius": radius, "prices": prices, "seed": length, "key": key}
         whitened = _probed(geometry, metric, factor, anchor, **where)
-        new, growth = _stiffened(
-            metric,
-            whitened,
-            factor.normals,
-            run.held > float(os.environ.get("HOLD", 0.5)),
-            change,
-            room,
-        )
+        new, growth = _stiffened(metric, whitened, factor.normals, run.held > _MOSTLY, change, room)
     unit = new.scale.max()
-    scale, growth = jnp.maximum(new.scale / unit, _LEAST_SCALE**2), growth * unit**2
-    return either(
-        jnp.isfinite(growth) & (growth > 0), (new._replace(scale=scale), growth), unchanged
-    )
+    scale, growth = jnp.maximum(new.scale / unit, _LEAST_SCALE**1.5), growth * unit**2
+    usable = jnp.isfinite(growth) & (growth > 0)
+    return either(usable, (new._replace(scale=scale), growth), unchanged)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ssmd_jax.solving._bundle import tighten
 from ssmd_jax.solving._cuts import Certifier, Cuts, join
-from ssmd_jax.solving._ending import RestartSearch
+from ssmd_jax.solving._ending import RestartSearch, with_verdict
 from ssmd_jax.solving._gradient_test import Verdict, Visits
 
 
@@ -18,11 +18,11 @@ def tightened(
     search: RestartSearch,
     visits: Visits,
     test: Callable[[jax.Array], Verdict],
-    *,
     earlier: Cuts,
+    *,
     margin: jax.Array,
     length: jax.Array,
-) -> tuple[RestartSearch, Verdict]:
+) -> RestartSearch:
     """The search with its new bundle, and the verdict on the visits.
 
     Args:
@@ -48,10 +48,9 @@ def tightened(
     # Once the loss is suspect only confirmed cuts count, and from then on the bundle has no others.
     vetted = was_suspect & (np.arange(len(above)) < len(saddle.weights))
     cuts = cuts.only((confirmed | vetted | ordinary & ~verdict.suspect) & ~above)
-    saddle = saddle._replace(
-        bound=jnp.where(verdict.suspect & ~was_suspect, -jnp.inf, saddle.bound)
-    )
+    bound = jnp.where(verdict.suspect & ~was_suspect, -jnp.inf, saddle.bound)
+    saddle = saddle._replace(bound=bound)
     refuted = search.evidence.refuted | (above & (confirmed | vetted)).any()
     bundle = tighten(certifier, saddle, cuts, centre, search.metric.entry_scale(), effort=length)
     evidence = search.evidence._replace(refuted=refuted)
-    return search._replace(bundle=bundle, evidence=evidence), verdict
+    return with_verdict(search._replace(bundle=bundle, evidence=evidence), visits, verdict)

@@ -11,12 +11,13 @@ import numpy as np
 from ssmd_jax._core.control import in_any_problem
 from ssmd_jax._core.progress_bar import ProgressBar
 from ssmd_jax._core.value import Number
-from ssmd_jax.solving import _ending, _inequalities
+from ssmd_jax.solving import _ending
 from ssmd_jax.solving._cuts import Certifier, capacity, join, rounding
 from ssmd_jax.solving._ending import Goal, RestartSearch
 from ssmd_jax.solving._flat_problem import Judged, Sample, either, tamed, unless_ended
-from ssmd_jax.solving._geometry import Geometry
-from ssmd_jax.solving._gradient_test import LOSS_ROUNDINGS, Verdict, Visits, tested
+from ssmd_jax.solving._geometry import Factor, Geometry
+from ssmd_jax.solving._gradient_test import LOSS_ROUNDINGS, Visits, tested
+from ssmd_jax.solving._inequalities import Ascent, next_prices, raised_prices, sensitivity
 from ssmd_jax.solving._interior import interior_of, landmarks_around, nudged
 from ssmd_jax.solving._metric_fit import refit
 from ssmd_jax.solving._proof import tightened
@@ -60,9 +61,15 @@ class RestartSolver(NamedTuple):
         return jnp.maximum(length - left.astype(length.dtype), 1)
 
     def _compared(
-        self, search: RestartSearch, runs: StepsizeRun, judged: Judged, merits: jax.Array
+        self,
+        search: RestartSearch,
+        runs: StepsizeRun,
+        judged: Judged,
+        prices: jax.Array,
+        margins: jax.Array,
     ) -> tuple[jax.Array, jax.Array]:
         """The merits less the anchor's, which is the first, and the index of the best point."""
+        merits = judged.merits(prices, margins)
         merits = ranked = merits - merits[0]
         if self.geometry.rank and self.geometry.equalities is None:
             # From inside a set, a stepsize far too long may gain by luck, as the edge stops it.
@@ -82,6 +89,7 @@ class RestartSolver(NamedTuple):
         visits: Visits,
         *,
         old_centre: jax.Array,
+        averages: jax.Array,
         landmarks: jax.Array,
         ends: jax.Array,
         key: jax.Array,
@@ -90,68 +98,59 @@ class RestartSolver(NamedTuple):
         certifier, problem, anchor = self.certifier, self.geometry.problem, search.anchor
         if certifier is not None and problem.stochastic:  # A batch's cuts are not exact.
             problem, all_rows = problem._replace(batch_size=None), Sample(key, problem.args)
-            points = nudged(search.starts + runs.move, anchor.interior[None])
+            points = nudged(averages, anchor.interior[None])
             at_each = jax.vmap(problem.lagrangian, (0, 0, None))
             found = points, *at_each(points, runs.multipliers, all_rows)[:2], runs.multipliers
             visits = Visits(*(part[None] for part in found))
         allowance = self.goal.allowance(search.value)
         lost = LOSS_ROUNDINGS * rounding(search.value, search.first_value)
-
-        def test(suspect: jax.Array) -> Verdict:
-            fault, wanted = (
-                _ending.STALL_GAIN * allowance + lost,
-                search.num_steps > _UNTESTED_STEPS,
-            )
-            options = {
-                "negligible": fault,
-                "suspect": suspect,
-                "wanted": wanted | (not problem.noisy),
-            }
-            return tested(problem, visits, landmarks, steps=ends - 1, key=key, **options)
-
+        test = functools.partial(
+            tested,
+            problem,
+            visits,
+            landmarks,
+            steps=ends - 1,
+            key=key,
+            negligible=_ending.STALL_GAIN * allowance + lost,
+            wanted=search.num_steps > _UNTESTED_STEPS if problem.noisy else True,
+        )
         if certifier is None or search.bundle is None:
-            verdict = test(jnp.array(False))
-        else:
-            cuts = search.bundle.cuts
-            cuts = cuts if self.geometry.problem.stochastic else join(cuts, runs.cuts())
-            options = {
-                "earlier": certifier.moved(cuts, anchor.point - old_centre),
-                "length": ends[-1],
-            }
-            search, verdict = tightened(
-                certifier, search, visits, test, margin=allowance + lost, **options
-            )
-        return _ending.with_verdict(search, visits, verdict)
+            return _ending.with_verdict(search, visits, test(jnp.array(False)))
+        cuts = search.bundle.cuts
+        cuts = cuts if self.geometry.problem.stochastic else join(cuts, runs.cuts())
+        earlier, margin = certifier.moved(cuts, anchor.point - old_centre), allowance + lost
+        return tightened(certifier, search, visits, test, earlier, margin=margin, length=ends[-1])
+
+    def _ascent(
+        self, search: RestartSearch, factor: Factor, key: jax.Array
+    ) -> tuple[Ascent, Baseline | None]:
+        """The rule for a stage's multipliers, and what reduces the noise of its batches."""
+        problem, anchor, baseline = self.geometry.problem, search.anchor, None
+        # After a stage with no gain the gradients here may be at fault, so they are taken nearby.
+        misses = jnp.where(search.evidence.gains[-1] == 0, search.num_steps, 0)
+        x, scale = nudged(anchor.point, anchor.interior, misses), search.metric.entry_scale()
+        if problem.batch_size is not None and not problem.noisy:
+            baseline = Baseline(x, *problem.linearize(x, Sample(key, problem.args)))
+        if not search.prices.size:
+            return Ascent.none(search.prices), baseline
+        jacobian = None if baseline is None else baseline.jacobian
+        known = {"levels": anchor.levels, "interior": anchor.interior}
+        found = sensitivity(self.geometry, scale, factor, x, key, jacobian=jacobian, **known)
+        slope = jnp.linalg.norm(factor.whiten(search.gradient / anchor.unit))
+        slope = anchor.unit * jnp.where(slope > 0, slope, 1)
+        at = anchor.levels, anchor.multipliers, search.prices
+        return Ascent.of(found, *at, slope=slope, value=search.value, tol=self.goal.tol), baseline
 
     def _stage(self, search: RestartSearch, done: jax.Array, key: jax.Array) -> RestartSearch:
         geometry, problem, goal = self.geometry, self.geometry.problem, self.goal
         anchor, metric, length = search.anchor, search.metric, self._length(done)
-        keys = (
-            jax.random.split(jax.random.fold_in(key, done), 4) if problem.stochastic else [key] * 4
-        )
-        steps_key, judge_key, ascent_key, metric_key = keys
-        factor, scale, baseline = geometry.factor(metric), metric.entry_scale(), None
-        # After a stage with no gain the gradients here may be at fault, so they are taken nearby.
-        near = nudged(anchor.point, anchor.interior, length * (search.evidence.gains[-1] == 0))
-        if problem.batch_size is not None and not problem.noisy:
-            baseline = Baseline(near, *problem.linearize(near, Sample(judge_key, problem.args)))
-        ascent = _inequalities.Ascent.none(search.prices)
-        if search.prices.size:
-            known = {"count": len(anchor.levels), "jacobian": baseline and baseline.jacobian}
-            sensitivity = _inequalities.sensitivity(
-                geometry, scale, factor, near, ascent_key, **known
-            )
-            slope = anchor.unit * jnp.linalg.norm(factor.whiten(search.gradient / anchor.unit))
-            ascent = _inequalities.Ascent.of(
-                sensitivity,
-                anchor.levels,
-                anchor.multipliers,
-                search.prices,
-                slope=jnp.where(slope > 0, slope, anchor.unit),
-                value=search.value,
-                tol=goal.tol,
-            )
-        ends, stepsizes = self._visit_ends(near, length), search.grid.stepsizes(problem.noisy)
+        steps_key = judge_key = ascent_key = metric_key = key
+        if problem.stochastic:
+            key = jax.random.fold_in(key, done)
+            steps_key, judge_key, ascent_key, metric_key = jax.random.split(key, 4)
+        factor, stepsizes = geometry.factor(metric), search.grid.stepsizes(problem.noisy)
+        ascent, baseline = self._ascent(search, factor, ascent_key)
+        ends = self._visit_ends(anchor.point, length)
         runs, visits = run_stage(
             geometry,
             self.certifier,
@@ -166,31 +165,23 @@ class RestartSolver(NamedTuple):
             key=steps_key,
         )
 
-        points = search.starts + runs.move, landmarks_around(anchor.point, scale, done)
-        projected = jax.vmap(problem.project)(tamed(jnp.concatenate(points)))
-        averages, landmarks = projected[:NUM_STEPSIZES], projected[NUM_STEPSIZES:]
+        around = landmarks_around(anchor.point, metric.entry_scale(), done)
+        points = tamed(jnp.concatenate([search.starts + runs.move, around]))
+        averages, landmarks = jnp.split(jax.vmap(problem.project)(points), [NUM_STEPSIZES])
         judged = problem.judge(jnp.concatenate([anchor.point[None], averages]), judge_key, length)
-        prices = _inequalities.raised_prices(ascent.prices, runs.multipliers)
-        merits, best = self._compared(
-            search, runs, judged, judged.merits(prices, ascent.margins / 2)
-        )
+        prices = raised_prices(ascent.prices, runs.multipliers)
+        merits, best = self._compared(search, runs, judged, prices, ascent.margins / 2)
         x, value, levels = judged.points[best], judged.values[best], judged.levels[best]
-        of_runs = jnp.where(runs.lost, jnp.inf, merits[1:])
-        alive = jnp.isfinite(of_runs)
-        failed = ~alive.all() & ~(alive & runs.move.any(axis=1)).any()
-
-        slack = 2 * rounding(value)
+        of_runs, allowance = jnp.where(runs.lost, jnp.inf, merits[1:]), goal.allowance(value)
+        alive, slack = jnp.isfinite(of_runs), 2 * rounding(value)
         if not problem.noisy:
-            slack += goal.allowance(value) + 2 * search.evidence.blur
+            slack += allowance + 2 * search.evidence.blur
         # With a proof the shortest stepsize starts elsewhere, so it says nothing about the grid.
-        grid, followed = search.grid.following(
-            of_runs, slack, problem.noisy, int(self.certifier is not None)
-        )
+        first = int(self.certifier is not None)
+        grid, followed = search.grid.following(of_runs, slack, problem.noisy, first)
         run = jax.tree.map(lambda leaf: leaf[followed], runs)
-        where = {"centre": averages[followed], "peak": search.evidence.peak, "length": length}
-        new_metric, growth = refit(
-            geometry, metric, factor, anchor, run, prices=prices, key=metric_key, **where
-        )
+        near = {"centre": averages[followed], "peak": search.evidence.peak, "prices": prices}
+        fitted, growth = refit(geometry, metric, factor, anchor, run, length, metric_key, **near)
         multipliers, gradient = either(
             alive.any(), (run.multipliers, run.gradient), (anchor.multipliers, search.gradient)
         )
@@ -198,35 +189,32 @@ class RestartSolver(NamedTuple):
             anchor=Anchor(x, multipliers, levels, anchor.unit, interior_of(landmarks)),
             value=value,
             gradient=gradient,
-            metric=new_metric,
+            metric=fitted,
             grid=grid.scaled(growth),
-            prices=_inequalities.next_prices(prices, multipliers),
+            prices=next_prices(prices, multipliers),
             num_steps=search.num_steps + length,
         )
-        where = {"old_centre": anchor.point, "landmarks": landmarks, "ends": ends}
-        new = self._tested(
-            new, runs._replace(move=averages - search.starts), visits, key=steps_key, **where
-        )
+        seen = {"old_centre": anchor.point, "averages": averages, "landmarks": landmarks}
+        new = self._tested(new, runs, visits, ends=ends, key=steps_key, **seen)
 
         # The longest run that stayed near the optimum has the best estimate of the least gradient.
-        sane = jnp.where(
-            of_runs <= jnp.abs(value) + slack, np.arange(NUM_STEPSIZES), followed
-        ).max()
+        indices = np.arange(NUM_STEPSIZES, dtype=np.int32)
+        sane = jnp.where(of_runs <= jnp.abs(value) + slack, indices, followed).max()
         pull = geometry.pull(metric, search.starts[sane], runs.move[sane])
         pull /= stepsizes[sane] * length.astype(x.dtype) / 3  # The stepsize falls as a square.
+        slope = jnp.abs(visits.gradients[:, followed]).mean(axis=0)
+        draws = problem.num_draws(length)
         outcome = _ending.Outcome(
             gain=-merits[best],
-            failed=failed,
-            slope=jnp.abs(visits.gradients[:, followed]).mean(axis=0),
+            failed=~alive.all() & ~(alive & runs.move.any(axis=1)).any(),
+            slope=jnp.where(of_runs[followed] <= slack + jnp.abs(value), slope, 0),
             open_gain=jnp.abs(pull * (landmarks[0] - anchor.point)).sum(),
-            violated=ascent.violated(
-                levels, new.prices, problem.num_draws(length), goal.tol, goal.allowance(value)
-            ),
+            violated=ascent.violated(levels, new.prices, draws, goal.tol, allowance),
         )
         starts = jnp.tile(x, (NUM_STEPSIZES, 1))
         if not problem.noisy:
             handed_down = (search.starts[best - 1] != anchor.point).any() & (best > 1)
-            onward = (outcome.gain <= goal.allowance(value)) | handed_down
+            onward = (outcome.gain <= allowance) | handed_down
             starts = search.grid.starts(starts, averages, alive & onward)
         if new.bundle is not None:  # The shortest stepsize tries the point that the cuts favour.
             starts = jnp.concatenate([new.bundle.saddle.point[None], starts[1:]])

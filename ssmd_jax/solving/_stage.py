@@ -38,6 +38,19 @@ class Anchor(NamedTuple):
     interior: jax.Array
 
 
+class _Mean(NamedTuple):
+    """A weighted mean that carries its rounding error along, so that late terms still count."""
+
+    value: jax.Array
+    error: jax.Array
+    weight: jax.Array
+
+    def added(self, term: jax.Array, weight: jax.Array) -> "_Mean":
+        total = self.weight + weight
+        change = jnp.where(weight > 0, weight / total * (term - self.value), 0)
+        return _Mean(*floats.two_sum(self.value, change + self.error), total)
+
+
 class StepsizeRun(NamedTuple):
     """What one stepsize did.
 
@@ -56,11 +69,11 @@ class StepsizeRun(NamedTuple):
     gradient: jax.Array
     variances: jax.Array
     held: jax.Array
-    cut: jax.Array
+    cut: _Mean
     lost: jax.Array
 
     def cuts(self) -> Cuts:
-        return Cuts(self.cut[:, -1], self.cut[:, :-1])
+        return Cuts(self.cut.value[:, -1], self.cut.value[:, :-1]).only(self.cut.weight > 0)
 
 
 class _StageIterate(NamedTuple):
@@ -71,8 +84,6 @@ class _StageIterate(NamedTuple):
     direction: jax.Array
     means: jax.Array
     misses: jax.Array
-    cut_weight: jax.Array
-    cut_error: jax.Array
 
 
 _Carry = tuple[_StageIterate, StepsizeRun, Visits]
@@ -148,49 +159,34 @@ def run_stage(
         )
 
         observed = jnp.stack([geometry.tangent(scale, total) / anchor.unit, at.point - start])
-        surprise = observed - at.means
+        surprise, share = observed - at.means, 1 / (done + 1)
         run = run._replace(
             move=run.move + (new - start - run.move) * ((power + 1) / (done + power + 2)),
             multipliers=run.multipliers + (at.multipliers - run.multipliers) * (3 / (done + 3)),
             gradient=run.gradient + (gradient - run.gradient) * (3 / (done + 3)),
-            variances=run.variances
-            + (surprise**2 * (done / (done + 1)) - run.variances) / (done + 1),
+            variances=run.variances + (surprise**2 * (1 - share) - run.variances) * share,
             held=run.held + (state != 0).astype(dtype) / duration if geometry.rank else run.held,
             lost=~defined & (misses >= jnp.minimum(RETRIES, ends[-1])),
         )
         if certifier is not None and not problem.stochastic:
             height, slope = certifier.cuts(x, value, gradient, anchor.point)
-            usable = (misses == 0) & jnp.isfinite(height)
-            weight = jnp.where(usable, ((done + 1) / duration) ** (power // 2), 0)
-            share = floats.safe_divide(weight, at.cut_weight + weight)
-            known = jnp.where(at.cut_weight > 0, run.cut, 0)
-            change = jnp.where(usable, share * (jnp.append(slope, height) - known), 0)
-            cut, error = floats.two_sum(jnp.where(usable, known, run.cut), change + at.cut_error)
-            at = at._replace(cut_weight=at.cut_weight + weight, cut_error=jnp.nan_to_num(error))
-            run = run._replace(cut=cut)
-        slow, multipliers = ascent.step(
-            at.slow_multipliers, levels, stepsize, duration, noisy=problem.noisy
-        )
-        means = at.means + surprise / (done + 1)
-        return (
-            _StageIterate(new, state, slow, multipliers, direction, means, misses, *at[-2:]),
-            run,
-            seen,
-        )
+            weight = jnp.where(misses == 0, ((done + 1) / duration) ** (power // 2), 0)
+            run = run._replace(cut=run.cut.added(jnp.append(slope, height), weight))
+        pace = {"stepsize": stepsize, "duration": duration, "noisy": problem.noisy}
+        multipliers = ascent.step(at.slow_multipliers, levels, **pace)
+        means = at.means + surprise * share
+        return _StageIterate(new, state, *multipliers, direction, means, misses), run, seen
 
     def begin(start: jax.Array) -> _Carry:
-        zero, zeros, multipliers = (
+        zero, two, first = (
             jnp.zeros_like(start),
             jnp.zeros((2, start.size), dtype),
             anchor.multipliers,
         )
-        none, cut = jnp.zeros((), dtype), jnp.zeros(start.size + 1, dtype)
-        misses = jnp.zeros((), jnp.int32)
-        at = _StageIterate(
-            start, stepper.init(start), multipliers, multipliers, zero, zeros, misses, none, cut
-        )
-        run = StepsizeRun(zero, multipliers, zero, zeros, zero, cut + jnp.nan, jnp.array(False))
-        return at, run, Visits(start, none, zero, multipliers)
+        at = _StageIterate(start, stepper.init(start), first, first, zero, two, jnp.int32(0))
+        none, row = jnp.zeros((), dtype), jnp.zeros(start.size + 1, dtype)
+        run = StepsizeRun(zero, first, zero, two, zero, _Mean(row, row, none), jnp.array(False))
+        return at, run, Visits(start, none, zero, first)
 
     def steps(count: jax.Array, carry: _Carry) -> _Carry:
         indices = jnp.arange(len(stepsizes))

@@ -1,4 +1,4 @@
-"""The search before its first stage: the projected start, and units for the metric and the steps."""
+"""The search before its first stage: the projected start, and units for metric and steps."""
 
 import functools
 
