@@ -132,6 +132,7 @@ def test_stored_sets_losses_and_rules_are_the_same(stored):
 def test_a_stored_solution_is_whole(stored):
     solution = stored("solution")
     assert type(solution) is sj.Solution and solution.status == "certified"
+    assert not solution.in_doubt and solution.warning is None
     np.testing.assert_allclose(solution.params, [0.6, 0.4, 0], atol=1e-2)
     assert 0 <= solution.value - 1.32 + 1e-6 <= solution.gap + 2e-6
 

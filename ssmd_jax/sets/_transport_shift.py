@@ -1,4 +1,4 @@
-"""Newton's method for the shifts of a matrix's rows and columns that project it onto a transport set.
+"""Newton's method for the shifts of rows and columns that project a matrix onto a transport set.
 
 The projection of Y is max(Y − u − v, 0), for one number u in each row and one number v in each
 column. The dual in u and v is concave and piecewise quadratic. Its gradient is the excess of the

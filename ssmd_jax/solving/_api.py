@@ -189,9 +189,9 @@ def solve(
 ) -> Solution:
     """Minimise a convex loss plus a penalty over a set, with no stepsize to choose.
 
-    It runs `ssmd` in stages, with eight stepsizes side by side, and starts each stage from the
-    best point so far. It is pure, so it works under `jit` and `vmap`, but not under `grad`. A
-    second call with the same functions and shapes compiles nothing.
+    It runs the method of `ssmd` in stages, with eight stepsizes side by side, and starts each stage
+    from the best point so far. It is pure, so it works under `jit` and `vmap`, but it has no
+    derivative. A second call with the same functions and shapes compiles nothing.
 
     Args:
         loss: `loss(params, key, *args)`, a scalar whose expectation is convex in the params.
@@ -217,12 +217,13 @@ def solve(
         progress: Show a progress bar, with the value and the gap.
 
     Returns:
-        A `Solution`. Outside `jit`, it warns if the run diverged, ran out of steps, ended far
-        from meeting the inequalities, or saw that the problem is not as convex as promised.
+        A `Solution`. If the run diverged, ran out of steps or stalled in doubt, its `in_doubt` is
+        true, and outside `jit` its `warning` is issued.
 
     Raises:
         ValueError: If the loss is not finite at the start, or `exact` is seen to be untrue. Under
             `jit` the status is then "diverged", after no steps.
+        TypeError: If a derivative of the result is used.
 
     >>> import jax, jax.numpy as jnp, ssmd_jax as sj
     >>> def loss(x, key):

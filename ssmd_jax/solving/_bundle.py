@@ -139,7 +139,7 @@ class _SaddleProblem(NamedTuple):
         return jnp.clip(jnp.nan_to_num(shares[0] / shares[1], nan=1.0), *_IMBALANCE_RANGE)
 
     def _toward_simplex(self, weights: jax.Array, moved: jax.Array) -> jax.Array:
-        """Two passes of Michelot's projection, from the old support. It is exact once that rests."""
+        """Two passes of Michelot's projection from the old support: exact once that rests."""
         rates = jnp.where(jnp.isfinite(self.cuts.heights), self.lengths**-2, 0)
         ratios = moved * self.lengths**2
         for _ in range(2):

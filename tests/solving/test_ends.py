@@ -1,5 +1,6 @@
 """How a run ends, what it says, and what it refuses."""
 
+import ctypes
 import pickle
 
 import jax
@@ -14,19 +15,19 @@ from tests.helpers import count_compilations
 KEY, START = jax.random.key(0), np.ones(2, np.float32)
 
 
-def troubled(x, key, target, reach, tilt, noise):
-    """Its least value is 1, at `target`. It is NaN beyond `reach` of the start."""
-    value = jnp.abs(x - target).sum() + 1 - tilt * x.sum() + noise * jax.random.normal(key)
+def troubled(x, key, target, reach, tilt, noise, least, cap):
+    """Its least value is `least`, at `target`. It is NaN beyond `reach` of the start."""
+    value = jnp.abs(x - target).sum() + least - tilt * x.sum() + noise * jax.random.normal(key)
     return value + 0 * jnp.sqrt(reach - jnp.abs(jax.lax.stop_gradient(x) - START).max())
 
 
 def limit(x, key, *args):
-    return 3 - x[1] * (args[0] > 0)
+    return jnp.array([3 - x[1] * (args[0] > 0), x[1] - args[-1]])
 
 
-def run(target=3.0, reach=np.inf, tilt=0.0, noise=0.0, start=START, **options):
+def run(target=3.0, reach=np.inf, tilt=0.0, noise=0.0, least=1.0, cap=1e30, start=START, **options):
     """All calls share one compiled search."""
-    args = target, min(reach, 1e38), tilt, noise
+    args = target, min(reach, 1e38), tilt, noise, least, cap
     return sj.solve(troubled, start, key=KEY, args=args, exact=True, inequalities=limit, **options)
 
 
@@ -66,6 +67,44 @@ def test_running_out_of_steps_warns_and_takes_exactly_that_many():
 def test_inequalities_that_cannot_hold_warn():
     with pytest.warns(RuntimeWarning, match="violated by 3. They may have no solution"):
         assert run(target=-3.0, max_steps=2000).violation == 3
+
+
+@pytest.mark.parametrize("cap", [2.0, 2.99, 2.999])
+def test_a_contradiction_warns_however_slight_and_is_in_doubt(cap):
+    with pytest.warns(RuntimeWarning, match="may have no solution") as caught:
+        solution = run(cap=cap, max_steps=11_000)
+    assert solution.in_doubt and solution.warning == str(caught[0].message)
+    assert solution.violation >= 0.49 * (3 - cap)
+
+
+@pytest.mark.parametrize("start", [START, 1e4 * START])
+def test_an_optimum_of_zero_ends_once_the_value_is_lost_in_rounding(start):
+    solution = run(target=4.0, least=0.0, start=start)
+    assert solution.status == "stalled" and solution.value < 1e-5 and solution.num_steps < 10_000
+    assert not solution.in_doubt and solution.warning is None
+
+
+def test_a_small_optimum_far_from_the_start_is_not_taken_for_zero():
+    assert run(target=4.0, least=1e-2, start=1e6 * START).value == pytest.approx(1e-2, rel=1e-3)
+
+
+def test_a_derivative_is_refused_with_the_remedy():
+    def value(target):
+        return run(target=target).value
+
+    with pytest.raises(TypeError, match="no derivative.*stop_gradient"):
+        jax.make_jaxpr(jax.grad(value))(3.0)
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.jit(jax.jacfwd(value)).lower(3.0)
+
+
+def test_a_run_that_overflows_hands_lapack_nothing_to_complain_of(capfd):
+    def loss(X, key):
+        return jnp.linalg.norm(X, "nuc") + ((X - np.diag([3.0, 2.0, 0.5])) ** 2).sum() / 2
+
+    assert sj.solve(loss, jnp.ones((3, 3)), key=KEY).value == pytest.approx(4.125, rel=1e-3)
+    ctypes.CDLL(None).fflush(None)
+    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import ssmd_jax as sj
 from ssmd_jax import mirrors, penalties, sets
-from tests.helpers import quick_jit
+from tests.solving.quick import quick_jit
 
 pytestmark = pytest.mark.slow
 
@@ -36,7 +36,9 @@ def test_each_problem_of_a_vmap_ends_on_its_own_with_any_mirror_and_penalty(caps
     jax.effects_barrier()
     assert_allclose(solutions.params[:2], [[1.5, 0, 0], [0, 0.5, 2.5]], rtol=1e-2)
     assert (solutions.status == "diverged").tolist() == [False, False, True]
-    assert solutions.num_steps[2] == 0
+    assert solutions.num_steps[2] == 0 and solutions.in_doubt.tolist() == [False, False, True]
+    with pytest.raises(ValueError, match="one concrete solution"):
+        assert solutions.warning
     assert f"{solutions.num_steps.max()}/100000" in capsys.readouterr().err
 
 
