@@ -270,11 +270,16 @@ def solve(
             function(wide, key, *args)
 
     few = sum(map(np.size, jax.tree.leaves(params))) <= _FEW_PARAMS and is_tiny(arguments)
-    functions = loss, inequalities, *objects
-    search = compiled(_search, functions, settings, fast_compile=True, trial=trial if few else None)
+    search = functools.partial(compiled, _search, (loss, inequalities, *objects), settings)
     # An accelerator's default rounds a product to three digits, too few for a proof or a test.
     with jax.default_matmul_precision("highest"):
-        solution, diagnostics = search(*arguments)
+        try:
+            result = search(fast_compile=True, trial=trial if few else None)(*arguments)
+        except ValueError as error:  # Under `grad` JAX refuses options, with no way to ask first.
+            if "compiler_options" not in str(error):
+                raise
+            result = search()(*arguments)
+    solution, diagnostics = result
     readable = checks.is_readable(solution, diagnostics)
     if not (readable and diagnostics.projected):
         jax.eval_shape(step.init, params)  # Only out here can an empty set read its own numbers.

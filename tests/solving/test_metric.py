@@ -61,13 +61,13 @@ def test_from_where_all_kinks_meet_it_goes_on_or_warns():
 
 def test_a_trend_filter_that_cannot_leave_its_start_warns():
     t = np.linspace(-1, 1, 300)
-    y = t**2 - (t**2).mean()
+    y = 10 * (t**2 - (t**2).mean())
 
     def loss(x, key):
-        return ((x - y) ** 2).sum() / 2 + 500 * jnp.abs(jnp.diff(x, 2)).sum()
+        return ((x - y) ** 2).sum() / 2 + 5000 * jnp.abs(jnp.diff(x, 2)).sum()
 
     options = {"key": KEY, "mirror": mirrors.Euclidean(), "max_steps": 11_000}
-    assert loss(y / 4, KEY) < 0.9 * loss(0 * y, KEY)
+    assert loss(y / 2, KEY) < 0.7 * loss(0 * y, KEY)
     with pytest.warns(RuntimeWarning, match="stalled.*still drift"):
         sj.solve(loss, jnp.zeros(300), **options)
 

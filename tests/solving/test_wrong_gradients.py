@@ -49,9 +49,9 @@ def as_an_accelerator(x):
     return jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=7)
 
 
-# Each has its bounds and its optimum. The stack's is that of its third piece alone.
+# Each has its bounds and its optimum. The stack's is Clarabel's.
 LOSSES = {
-    "stack": (rosen_suzuki, -10, 10, -6),
+    "stack": (rosen_suzuki, -10, 10, -7.028141),
     "zero": (lambda x: farthest(flaky(x, 0.0)) + 1, -10, 10, 1),
     "infinite": (lambda x: farthest(flaky(x, np.inf)) + 1, -10, 10, 1),
     "partly zero": (lambda x: 2 * farthest(flaky(x, 0.0)) + pulled(x), -10, 10, 1.5),
