@@ -23,6 +23,7 @@ SECTIONS = (
     "accuracy",
     "step_rules",
     "solve",
+    "solve_hard",
     "optimizer",
     "projections",
 )

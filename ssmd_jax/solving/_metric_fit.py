@@ -31,16 +31,23 @@ _LEAST_SHRINK = 30  # in roundings. A stiffer axis would be lost in the rounding
 
 
 def first_scale(geometry: Geometry, gradients: jax.Array) -> jax.Array:
-    """One that evens out the gross differences among the entries of a few gradients."""
+    """One that evens out the gross differences among the entries of a few gradients.
+
+    Random ones are averaged. Exact ones are from different points, and a difference counts only as
+    far as all show it: the gradient of a max is large wherever the max happens to be.
+    """
     ones = jnp.ones_like(gradients[0])
     if geometry.mirror is not None:
         return ones
-    gradients = jax.vmap(geometry.tangent, (None, 0))(ones, gradients)
-    sizes = geometry.pooled(jnp.sqrt(jnp.nanmean(gradients**2, axis=0)))
-    informative = (sizes > _NEGLIGIBLE * sizes.max()) & jnp.isfinite(sizes)
-    logs = jnp.log(sizes) - jnp.log(sizes).mean(where=informative)
+    squares = jax.vmap(geometry.tangent, (None, 0))(ones, gradients) ** 2
+    if geometry.problem.stochastic:
+        squares = jnp.nanmean(squares, axis=0, keepdims=True)
+    sizes = jax.vmap(geometry.pooled)(jnp.sqrt(squares))
+    informative = (sizes > _NEGLIGIBLE * sizes.max(1, keepdims=True)) & jnp.isfinite(sizes)
+    logs = jnp.log(sizes) - jnp.log(sizes).mean(1, keepdims=True, where=informative)
     # An entry may be small by chance, and a factor of e either way is within the noise.
-    return jnp.exp(-jnp.where(informative, logs - logs.clip(-1, 1), 0).clip(_LEAST_LOG, None))
+    logs = jnp.where(informative, logs - logs.clip(-1, 1), 0)
+    return jnp.exp(-jnp.clip(0, logs.min(0), logs.max(0)).clip(_LEAST_LOG, None))
 
 
 def _diagonal_change(

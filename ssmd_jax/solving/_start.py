@@ -45,9 +45,12 @@ def first_search(
         gradients = jax.vmap(lambda k: lagrangian(at, sample=problem.draw(key, k))[1])(draws)
         other = jnp.nanmean(gradients, axis=0)
     else:
-        (value, _), (gradient, other), (levels, _) = jax.vmap(on_all_rows)(jnp.stack([x, near]))
+        values, gradients, levels = jax.vmap(on_all_rows)(jnp.stack([x, near, interior]))
+        value, levels, (gradient, other, far) = values[0], levels[0], gradients
     gradient = jnp.where(jnp.isfinite(gradient).all() & gradient.any(), gradient, other)
-    gradients = gradients if problem.stochastic else gradient[None]
+    if not problem.stochastic:
+        far *= jnp.abs(gradient).max() / jnp.abs(far).max()
+        gradients = jnp.stack([gradient, jnp.where(jnp.isfinite(far), far, gradient)])
     value += problem.penalty_at(x) + 0 * x.sum()
     if problem.penalty is not None:
         gradient += jnp.nan_to_num(jax.grad(problem.penalty_at)(x))

@@ -1,11 +1,12 @@
-"""Sets that are bounded with no linear minimiser of their own, and far points of a transport set."""
+"""Bounded sets with no linear minimiser of their own, and far points of a transport set."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 from ssmd_jax import sets
-from tests.helpers import quick_jit, solve
+from tests.helpers import solve
+from tests.sets.quick import quick_jit
 
 LIKE, ROW = np.zeros(3, np.float32), sets.Polyhedron(np.ones((1, 3)), 1.0)
 
@@ -33,3 +34,11 @@ def test_a_far_point_is_projected_onto_a_transport_set_in_a_few_iterations():
         point, convergence = project(np.float32(-length * cost))
         assert convergence.converged
         np.testing.assert_allclose(point, X.value, atol=1e-5)
+
+
+def test_a_polytope_is_projected_onto_in_a_diagonal_metric():
+    x, scale, z = np.array([2.0, 0.5, -1.0]), np.array([1.0, 0.1, 3.0]), cp.Variable(3)
+    solve(cp.sum_squares((z - x) / scale), [cp.sum(z) <= 1, z[0] - z[2] <= 0.5])
+    rows = sets.Polyhedron(np.array([[1.0, 1, 1], [1, 0, -1]]), np.array([1, 0.5]))
+    point = quick_jit(lambda x: sets.project_roughly(rows, x, scale))(x)
+    np.testing.assert_allclose(point, z.value, atol=1e-5)

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from ssmd_jax import sets
-from tests.helpers import quick_jit, solve
+from tests.helpers import solve
+from tests.sets.quick import quick_jit
 
 project = quick_jit(lambda constraint, x: constraint.solve(x))
 

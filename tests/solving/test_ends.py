@@ -92,7 +92,7 @@ def test_a_derivative_is_refused_with_the_remedy():
     def value(target):
         return run(target=target).value
 
-    with pytest.raises(TypeError, match="no derivative.*stop_gradient"):
+    with pytest.raises(TypeError, match=r"no derivative.*stop_gradient"):
         jax.make_jaxpr(jax.grad(value))(3.0)
     with pytest.raises(TypeError, match="no derivative"):
         jax.jit(jax.jacfwd(value)).lower(3.0)

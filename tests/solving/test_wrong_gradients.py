@@ -1,5 +1,7 @@
 """Whatever is wrong with the gradients, no gap understates and no miss is silent."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from jax.scipy.special import kl_div
 
 import ssmd_jax as sj
 from ssmd_jax import sets
-from tests.solving.quick import quick_jit
+from tests.sets.quick import quick_jit
 
 pytestmark = pytest.mark.slow
 
@@ -26,58 +28,62 @@ def rosen_suzuki(x):
     return jnp.stack([first, second, 2 * a**2 + b**2 + c**2 + 2 * a - b - d - 5]).max()
 
 
-def flaky(x, factor):
-    """`x`, with its derivative times `factor` at a fifth of all points, chosen by their last bits."""
+@jax.custom_jvp
+def with_slopes(x, factors):
+    return x
+
+
+with_slopes.defjvp(lambda primals, tangents: (primals[0], tangents[0] * primals[1]))
+
+
+def distance(x, *, flaky=1.0, always=(1.0,) * 4, pull=0.0, coarse=False):
+    """Its gradient is multiplied by `always`, and at a fifth of all points by `flaky` too."""
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), jnp.uint32)
-    fixed = jax.lax.stop_gradient(x)
-    wrong = jax.custom_jvp(lambda x, by: x)
-    wrong.defjvp(lambda primals, tangents: (primals[0], tangents[0] * primals[1]))
-    return fixed + (wrong(x, jnp.where(bits.sum() % 5 == 0, factor, 1)) - fixed)
+    z = with_slopes(x, jnp.where(bits.sum() % 5 == 0, flaky, 1) * jnp.asarray(always))
+    # An accelerator's products are this coarse, unless they are asked for in full precision.
+    coarse |= jax.config.jax_default_matmul_precision != "highest"
+    z = jnp.where(coarse, jax.lax.reduce_precision(z, exponent_bits=8, mantissa_bits=7), z)
+    return 2 * jnp.abs(z - TARGET).max() + pull * ((x - TARGET - 1) ** 2).sum() + 1
 
 
-def farthest(x):
-    return jnp.abs(x - TARGET).max()
+def divergence(x, *, mirrored=False):
+    x = jnp.where(mirrored, 1 - x, x)
+    return kl_div(x, 0.25).sum() + COSTS @ x
 
 
-def pulled(x):
-    return ((x - TARGET - 1) ** 2).sum() / 2
-
-
-def as_an_accelerator(x):
-    if jax.config.jax_default_matmul_precision == "highest":
-        return x
-    return jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=7)
-
-
-# Each has its bounds and its optimum. The stack's is Clarabel's.
+# Each has its function, its settings and its optimum. That of the stack is Clarabel's.
 LOSSES = {
-    "stack": (rosen_suzuki, -10, 10, -7.028141),
-    "zero": (lambda x: farthest(flaky(x, 0.0)) + 1, -10, 10, 1),
-    "infinite": (lambda x: farthest(flaky(x, np.inf)) + 1, -10, 10, 1),
-    "partly zero": (lambda x: 2 * farthest(flaky(x, 0.0)) + pulled(x), -10, 10, 1.5),
-    "one stopped": (lambda x: farthest(x.at[0].set(jax.lax.stop_gradient(x[0]))) + 1, -10, 10, 1),
-    "all stopped": (lambda x: farthest(jax.lax.stop_gradient(x)) + 1, -10, 10, 1),
-    "lower edge": (lambda x: kl_div(x, 0.25).sum() + COSTS @ x, 0, 1, 1 - np.exp(-COSTS).mean()),
-    "upper edge": (lambda x: (kl_div(1 - x, 0.25) + COSTS * (1 - x)).sum(), 0, 1, 0.805966),
-    "products": (lambda x: farthest(as_an_accelerator(x + 1e-3)) + 1e-2, -10, 10, 1e-2),
-    "bfloat16": (lambda x: farthest(jax.lax.reduce_precision(x, 8, 7)) + 1, -10, 10, 1),
+    "stack": (rosen_suzuki, {}, -7.028141),
+    "products": (distance, {}, 1),
+    "zero": (distance, {"flaky": 0.0}, 1),
+    "infinite": (distance, {"flaky": np.inf}, 1),
+    "partly zero": (distance, {"flaky": 0.0, "pull": 0.5}, 2.5),
+    "one stopped": (distance, {"always": (0.0, 1.0, 1.0, 1.0)}, 1),
+    "all stopped": (distance, {"always": (0.0,) * 4}, 1),
+    "bfloat16": (distance, {"coarse": True}, 1),
+    "lower edge": (divergence, {}, 1 - np.exp(-COSTS).mean()),
+    "upper edge": (divergence, {"mirrored": True}, 1 - np.exp(-COSTS).mean()),
 }
+FUNCTIONS = rosen_suzuki, distance, divergence
 
 
 @quick_jit
-def _solve(index, start, lower, upper, max_steps):
+def _solve(index, options, start, max_steps):
     def loss(x, key):
-        return jax.lax.switch(index, [entry[0] for entry in LOSSES.values()], x)
+        branches = [partial(f, **chosen) for f, chosen in zip(FUNCTIONS, options, strict=True)]
+        return jax.lax.switch(index, branches, x)
 
-    options = {"constraint": sets.Box(lower, upper), "exact": True, "max_steps": max_steps}
-    return sj.solve(loss, start, key=jax.random.key(0), **options)
+    box = sets.Box(jnp.where(index == 2, 0.0, -10.0), jnp.where(index == 2, 1.0, 10.0))
+    key = jax.random.key(0)
+    return sj.solve(loss, start, key=key, constraint=box, exact=True, max_steps=max_steps)
 
 
 def solve(name, seed, max_steps=11_000):
     """The solution, once its gap is seen to be true, and how far it is above the optimum."""
-    _, lower, upper, optimum = LOSSES[name]
+    function, chosen, optimum = LOSSES[name]
+    options = [(f.__kwdefaults__ or {}) | (chosen if f is function else {}) for f in FUNCTIONS]
     start = np.float32(3 * np.random.default_rng(seed).normal(size=4))
-    solution = jax.device_get(_solve(list(LOSSES).index(name), start, lower, upper, max_steps))
+    solution = jax.device_get(_solve(FUNCTIONS.index(function), options, start, max_steps))
     assert solution.value - solution.gap <= optimum + 1e-5 * abs(optimum)
     return solution, (solution.value - optimum) / abs(optimum)
 

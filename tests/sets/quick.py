@@ -1,4 +1,4 @@
-"""Compiling a test's `solve` as `solve` compiles a tiny problem. Calls can then share a program."""
+"""`jit` with the options that `solve` gives a tiny problem: it compiles soonest."""
 
 import functools
 
