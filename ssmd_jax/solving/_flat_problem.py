@@ -1,7 +1,7 @@
 """The user's problem as functions of one flat vector, on a batch or on all rows."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ def accepts(attempt: Callable[[], PyTree]) -> bool:
 def reads(jaxpr: Jaxpr, variable: Var) -> bool:
     """Whether a program does more with one of its inputs than hand it to inner programs."""
     for equation in jaxpr.eqns:
-        inner = equation.params.get("jaxpr")
+        inner: Any = equation.params.get("jaxpr")
         inner = getattr(inner, "jaxpr", inner)
         passes_on = isinstance(inner, Jaxpr) and len(inner.invars) == len(equation.invars)
         for position, operand in enumerate(equation.invars):

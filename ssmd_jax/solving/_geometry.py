@@ -262,7 +262,7 @@ class Geometry(NamedTuple):
                 linear = SimpleNamespace(step=lambda x, u, _: floats.add_scaled(x, 1, move(u)))
                 mirror, constraint = cast(mirrors.Mirror, linear), None
         penalty = self.problem.penalty if self.proximal else None
-        options = {"constraint": constraint, "mirror": mirror, "penalty": penalty}
+        options: dict[str, Any] = {"constraint": constraint, "mirror": mirror, "penalty": penalty}
         optimizer = functools.partial(ssmd, averaging=averaging.uniform(), **options)
 
         def step(x: jax.Array, state: PyTree, g: jax.Array, stepsize: Number) -> tuple[Any, Any]:

@@ -182,8 +182,12 @@ class RestartSolver(NamedTuple):
         run = jax.tree.map(lambda leaf: leaf[followed], runs)
         near = {"centre": averages[followed], "peak": search.evidence.peak, "prices": prices}
         fitted, growth = refit(geometry, metric, factor, anchor, run, length, metric_key, **near)
+        # A run that lost ground is close to unstable, and the next shorter has better multipliers.
+        local = jnp.where((of_runs[followed] > 0) & (followed > first), followed - 1, followed)
         multipliers, gradient = either(
-            alive.any(), (run.multipliers, run.gradient), (anchor.multipliers, search.gradient)
+            alive[local],
+            (runs.multipliers[local], run.gradient),
+            (anchor.multipliers, search.gradient),
         )
         new = search._replace(
             anchor=Anchor(x, multipliers, levels, anchor.unit, interior_of(landmarks)),

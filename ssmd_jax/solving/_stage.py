@@ -172,8 +172,8 @@ def run_stage(
             height, slope = certifier.cuts(x, value, gradient, anchor.point)
             weight = jnp.where(misses == 0, ((done + 1) / duration) ** (power // 2), 0)
             run = run._replace(cut=run.cut.added(jnp.append(slope, height), weight))
-        pace = {"stepsize": stepsize, "duration": duration, "noisy": problem.noisy}
-        multipliers = ascent.step(at.slow_multipliers, levels, **pace)
+        slow = at.slow_multipliers
+        multipliers = ascent.step(slow, levels, stepsize, duration, noisy=problem.noisy)
         means = at.means + surprise * share
         return _StageIterate(new, state, *multipliers, direction, means, misses), run, seen
 
