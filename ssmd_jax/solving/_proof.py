@@ -35,6 +35,7 @@ def tightened(
     about_centre = jax.vmap(functools.partial(certifier.cuts, centre=centre))
     cuts = join(earlier, about_centre(*(jax.lax.collapse(part, 0, 2) for part in visits[:3])))
     ceiling = jnp.where((search.anchor.levels <= 0).all(), search.value + margin, jnp.inf)
+    overshot = saddle.bound > ceiling
     if certifier.geometry.proximal:
         ceiling -= certifier.geometry.problem.penalty_at(centre)
 
@@ -43,7 +44,7 @@ def tightened(
 
     ordinary = after_earlier(visits.gradients.any(-1), True)  # A gradient of zeros is never that.
     above = (cuts.heights > ceiling) & (cuts.heights < jnp.inf)
-    verdict = test(was_suspect | (above & ordinary).any())
+    verdict = test(was_suspect | overshot | (above & ordinary).any())
     confirmed = after_earlier(verdict.confirmed, False)
     # Once the loss is suspect only confirmed cuts count, and from then on the bundle has no others.
     vetted = was_suspect & (np.arange(len(above)) < len(saddle.weights))
@@ -51,6 +52,7 @@ def tightened(
     bound = jnp.where(verdict.suspect & ~was_suspect, -jnp.inf, saddle.bound)
     saddle = saddle._replace(bound=bound)
     refuted = search.evidence.refuted | (above & (confirmed | vetted)).any()
+    refuted |= overshot & was_suspect
     bundle = tighten(certifier, saddle, cuts, centre, search.metric.entry_scale(), effort=length)
     evidence = search.evidence._replace(refuted=refuted)
     return with_verdict(search._replace(bundle=bundle, evidence=evidence), visits, verdict)

@@ -28,7 +28,7 @@ from ssmd_jax.solving._stepsize_grid import NUM_STEPSIZES
 _FIRST_LENGTH = 20
 _GROWTH = 4  # Steps so far for each step added to a stage, so that stages grow geometrically.
 _FEWEST_STAGES = 200  # Many rows lengthen a stage by at most max_steps over this.
-_FEWEST_VISITS = 4  # of each run in each stage, whose gradients are tested
+_VISITS_TESTED = 4  # of each run in each stage, if they are not wanted as cuts
 _UNTESTED_STEPS = 100  # On a random loss, so short a run spends no values on tests.
 
 
@@ -54,9 +54,9 @@ class RestartSolver(NamedTuple):
 
     def _visit_ends(self, x: jax.Array, length: jax.Array) -> jax.Array:
         """After how many steps each visit is kept: evenly spaced, from the first to the last."""
-        count = _FEWEST_VISITS
-        if self.certifier is not None and not self.geometry.problem.stochastic:
-            count = max(math.ceil(capacity(x) / NUM_STEPSIZES), 2)
+        count = max(math.ceil(capacity(x) / NUM_STEPSIZES), 2)
+        if self.certifier is None or self.geometry.problem.stochastic:
+            count = min(count, _VISITS_TESTED)
         left = np.linspace(1, 0, count, dtype=np.float32) * (length - 1).astype(np.float32)
         return jnp.maximum(length - left.astype(length.dtype), 1)
 

@@ -20,8 +20,8 @@ _DOUBTS = (
     "gradients. Write the max of a stack g as g[g.argmax()], and check any stop_gradient or custom "
     "derivative. Otherwise the loss is not convex, or needs more precision.",
     "at {value:.6g}, but its steps still drift, so much may be left. Many kinks may meet there, as "
-    "in a strong penalty on differences. Make those the params, with the penalty in `penalty`, or "
-    "use float64 and another start.",
+    "in a strong penalty on differences. Try another start, or float64, or give the problem to a "
+    "solver that sees its structure, such as cvxpy.",
 )
 VIOLATED, NOT_CONVEX, WRONG_GRADIENT, STUCK = range(1, len(_DOUBTS) + 1)
 _DIVERGED = (

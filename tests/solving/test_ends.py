@@ -17,7 +17,8 @@ KEY, START = jax.random.key(0), np.ones(2, np.float32)
 
 def troubled(x, key, target, reach, tilt, noise, least, cap):
     """Its least value is `least`, at `target`. It is NaN beyond `reach` of the start."""
-    value = jnp.abs(x - target).sum() + least - tilt * x.sum() + noise * jax.random.normal(key)
+    value = jnp.abs(x - target).sum() + least - tilt * x.sum()
+    value += noise * (x - START) @ jax.random.normal(key, (2,))  # The start hides this noise.
     return value + 0 * jnp.sqrt(reach - jnp.abs(jax.lax.stop_gradient(x) - START).max())
 
 
@@ -90,12 +91,13 @@ def test_a_small_optimum_far_from_the_start_is_not_taken_for_zero():
 
 def test_a_derivative_is_refused_with_the_remedy():
     def value(target):
-        return run(target=target).value
+        return sj.solve(lambda x, key: (x - target) ** 2, 0.0, key=KEY).value
 
+    shared = jax.jit(value)
     with pytest.raises(TypeError, match=r"no derivative.*stop_gradient"):
-        jax.make_jaxpr(jax.grad(value))(3.0)
+        jax.make_jaxpr(jax.grad(shared))(3.0)
     with pytest.raises(TypeError, match="no derivative"):
-        jax.jit(jax.jacfwd(value)).lower(3.0)
+        jax.jit(lambda t: jax.jvp(shared, (t,), (t,))).lower(3.0)
 
 
 def test_a_run_that_overflows_hands_lapack_nothing_to_complain_of(capfd):

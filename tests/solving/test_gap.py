@@ -100,7 +100,7 @@ def test_inequalities_that_cannot_hold_are_never_certified(cap):
 
 
 @quick_jit
-def curved(A, b, mu, l2, scale, max_steps):
+def curved(A, b, mu, l2, scale, max_steps, boast):
     """Batches on the whole space, with curvature in the loss, in the penalty or in neither."""
     return sj.solve(
         lambda x, key, A, b: scale * (jnp.abs(A @ x - b).mean() + mu / 2 * x @ x),
@@ -110,7 +110,7 @@ def curved(A, b, mu, l2, scale, max_steps):
         batch_size=4,
         exact=True,
         penalty=penalties.ElasticNet(scale * 0.125, scale * l2),
-        strong_convexity=scale * mu,
+        strong_convexity=scale * mu + boast,
         max_steps=max_steps,
     )
 
@@ -121,10 +121,19 @@ def test_no_gap_understates_on_the_whole_space(seed, power, max_steps, mu, l2):
     (A, b), scale, x = regression(seed), 8.0**power, cp.Variable(6)
     objective = cp.mean(cp.abs(A @ x - b)) + (mu + l2) / 2 * cp.sum_squares(x) + 0.125 * cp.norm1(x)
     optimum = helpers.solve(objective, [])
-    solution = jax.device_get(curved(A, b, mu, l2, scale, max_steps))
+    solution = jax.device_get(curved(A, b, mu, l2, scale, max_steps, 0.0))
     x.value = solution.params.astype(float)
     check(solution, objective.value, optimum, scale)
     assert np.isfinite(solution.gap) == (mu + l2 > 0)
     if max_steps == 3000:
         assert objective.value == pytest.approx(optimum, rel=1e-3)
         assert solution.gap <= 1e-2 * solution.value or mu + l2 == 0
+
+
+def test_a_strong_convexity_that_the_loss_contradicts_proves_nothing():
+    honest, solution = (
+        curved(*regression(0), 0.5, 0.0, 1.0, 11_000, boast) for boast in (0.0, 50.0)
+    )
+    assert honest.converged and solution.gap == np.inf and not solution.converged
+    assert solution.value == pytest.approx(float(honest.value), rel=1e-3)
+    assert "proves nothing" in solution.warning and "strong_convexity is too" in solution.warning

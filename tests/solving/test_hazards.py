@@ -1,4 +1,4 @@
-"""Many inequalities at once, gradients that are NaN at an edge, and promises that are false."""
+"""Many inequalities at once, and gradients that are NaN at an edge."""
 
 import cvxpy as cp
 import jax
@@ -62,16 +62,3 @@ def test_a_gradient_that_is_not_finite_at_the_start_or_on_the_edge_of_the_set():
     solution = quick_jit(lambda key: sj.solve(loss, start, key=key, constraint=constraint))(KEY)
     assert solution.value == pytest.approx(4.5 - np.log(np.exp(-cost).sum()), rel=1e-3)
     assert solution.status == "stalled"
-
-
-def test_a_strong_convexity_that_the_loss_contradicts_proves_nothing():
-    def loss(x, key, noise):
-        return jnp.abs(x - 3).sum() + 1 + noise * x @ jax.random.normal(key, (2,))
-
-    options = {"key": KEY, "exact": True, "strong_convexity": 5.0}
-    with pytest.warns(RuntimeWarning, match="proves nothing.*strong_convexity is too large"):
-        solution = sj.solve(loss, jnp.zeros(2), args=(0.0,), **options)
-    assert solution.gap == np.inf and not solution.converged
-    assert solution.value == pytest.approx(1, rel=1e-3)
-    with pytest.raises(ValueError, match="exact=True promises"):  # though the start hides the noise
-        sj.solve(loss, jnp.zeros(2), args=(1.0,), **options)
