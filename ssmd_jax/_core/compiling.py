@@ -27,12 +27,13 @@ def fast_compile_options(level: int) -> dict[str, int]:
     wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     # Each piece of the program that is compiled apart costs time, which only another core repays.
     wanted["xla_cpu_parallel_codegen_split_count"] = os.cpu_count() or 1
-    known = {}
-    for name, value in wanted.items():
+
+    def accepted(options: dict[str, Any]) -> bool:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: None).lower().compile({name: value})
-            known[name] = value
-    return known
+            return bool(jax.jit(lambda: None).lower().compile(options))
+        return False
+
+    return wanted if accepted(wanted) else {k: v for k, v in wanted.items() if accepted({k: v})}
 
 
 def is_tiny(tree: PyTree) -> bool:

@@ -17,6 +17,7 @@ from ssmd_jax.solving._geometry import Geometry
 
 _MOST_KEPT = 256
 _FLOATS_KEPT = 2**18
+_FEW_FOR_MEANS = 8  # params. With so few, single cuts describe the loss well enough.
 _ITERATIVE_REACH = 4  # in widths of the set. From farther away, an iteration is slow and rough.
 
 
@@ -66,6 +67,10 @@ class Certifier(NamedTuple):
         curved = geometry.proximal and isinstance(problem.penalty, penalties.ElasticNet)
         provable = enclosure is not None or mu is not None or curved
         return cls(geometry, mu, enclosure) if provable else None
+
+    def wants_means(self, x: jax.Array) -> bool:
+        """Whether a run's mean cut is exact, and says more than the single cuts that are kept."""
+        return not self.geometry.problem.stochastic and x.size > _FEW_FOR_MEANS
 
     def _vertex(self, slope: jax.Array) -> jax.Array:
         assert self.enclosure is not None

@@ -32,7 +32,7 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 def either(flag: jax.Array, first: Tree, second: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
+    return jax.tree.map(lambda a, b: jax.lax.select(flag, a, b), first, second)
 
 
 @jax.custom_batching.custom_vmap

@@ -52,6 +52,8 @@ class Metric(NamedTuple):
 
     def entry_scale(self) -> jax.Array:
         """The scale of single entries moving alone: 1/√H_ii."""
+        if not self.shrink.size:
+            return self.scale
         return self.scale / jnp.sqrt(1 + matmul(self.shrink**-2 - 1, self.axes**2))
 
 

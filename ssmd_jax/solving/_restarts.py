@@ -117,7 +117,7 @@ class RestartSolver(NamedTuple):
         if certifier is None or search.bundle is None:
             return _ending.with_verdict(search, visits, test(jnp.array(False)))
         cuts = search.bundle.cuts
-        cuts = cuts if self.geometry.problem.stochastic else join(cuts, runs.cuts())
+        cuts = join(cuts, runs.cuts()) if certifier.wants_means(old_centre) else cuts
         earlier, margin = certifier.moved(cuts, anchor.point - old_centre), allowance + lost
         return tightened(certifier, search, visits, test, earlier, margin=margin, length=ends[-1])
 

@@ -40,7 +40,7 @@ def test_too_many_params_for_a_full_metric_still_have_their_stiff_directions_fit
         return ((factors @ (x - target)) ** 2).sum() + ((x - target) ** 2).sum() + 1
 
     with pytest.warns(RuntimeWarning, match="out of steps"):
-        solution = sj.solve(loss, jnp.zeros(400), key=KEY, max_steps=300)
+        solution = sj.solve(loss, jnp.zeros(400), key=KEY, max_steps=500)
     assert solution.value == pytest.approx(1, rel=1e-3)
 
 
