@@ -1,6 +1,5 @@
 """Applied problems that are hard for a subgradient method, each with an independent optimum."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +7,6 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-from classic_problems import centred_ramp, goffin
 
 from ssmd_jax import sets
 
@@ -63,13 +61,6 @@ def chebyshev_fit(size):
         lambda: least(cp.norm_inf(A @ x - b)),
         {},
     )
-
-
-def large_goffin(size):
-    """Raised by 1, so that the tolerance is the 1e-3 by which it is judged."""
-    x = cp.Variable(size)
-    reference = functools.partial(least, size * cp.max(x) - cp.sum(x) + 1)
-    return Job(lambda x: goffin(x) + 1, centred_ramp(size), reference, {})
 
 
 def greatest_entropy(size=100):

@@ -35,7 +35,7 @@ def outcome(solution, optimum):
     assert abs(excess) <= CLOSE or solution.in_doubt, f"a silent miss by {excess}"
     assert solution.value - solution.gap <= optimum + 1e-6 * unit, "a gap that understates"
     ending = f"{solution.status}, **warns**" if solution.in_doubt else solution.status
-    return brief(abs(excess)) if optimum < np.inf else "no solution", ending
+    return {0: "0", np.inf: "no solution"}.get(excess) or brief(abs(excess)), ending
 
 
 def classics(problems):
@@ -52,9 +52,6 @@ def classics(problems):
 JOBS = {
     "Contradictory inequalities": jobs.contradiction,
     "Trend filter": jobs.trend_filter,
-    "Goffin, 250": lambda: jobs.large_goffin(250),
-    "Goffin, 250, in a box": lambda: jobs.boxed(jobs.large_goffin(250), 1000.0),
-    "Goffin, 260": lambda: jobs.large_goffin(260),
     "Chebyshev fit, 250": lambda: jobs.chebyshev_fit(250),
     "Chebyshev fit, 250, in a box": lambda: jobs.boxed(jobs.chebyshev_fit(250), 100.0),
     "Chebyshev fit, 260": lambda: jobs.chebyshev_fit(260),
@@ -125,9 +122,9 @@ def wrong_gradients():
     starts = 3 * np.random.default_rng(0).normal(size=(STARTS, 4))
     for name, (function, bounds, optimum) in WRONG_GRADIENTS.items():
         for precision in ("float32", "float64"):
-            job = jobs.Job(
-                function, None, None, {"constraint": sj.sets.Box(*bounds), "exact": True}
-            )
+            # Under vmap all the runs take as many steps as the longest.
+            options = {"constraint": sj.sets.Box(*bounds), "exact": True, "max_steps": 14_000}
+            job = jobs.Job(function, None, None, options)
             with jax.enable_x64(precision == "float64"):
                 found = jax.device_get(jax.jit(jax.vmap(solver(job)))(starts))
             unit, quiet = abs(optimum) or 1, ~found.in_doubt

@@ -155,5 +155,7 @@ def project_roughly(constraint: ConvexSet | None, x: PyTree, scale: PyTree) -> P
     unit, (lower, upper, matrix, *rest) = units.flat(), cast(Polytope, constraint._polytope(x))
     polytope = Polytope(lower / unit, upper / unit, matrix * unit[None], *rest)
     options = {"has_equalities": not isinstance(constraint, Polyhedron), **constraint._limits()}
-    point = FlatSided(polytope, **options).project(v.flat() / unit) * unit
+    start = v.flat() / unit
+    point = FlatSided(polytope, **options).project(start)
+    point = jnp.where(point == start, v.flat(), point * unit)  # What need not move is not rounded.
     return vector.assemble([v.unflat(jnp.clip(point, lower, upper))], x)

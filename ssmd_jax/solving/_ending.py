@@ -23,13 +23,14 @@ STALL_GAIN = 0.1
 _STALL_GAP = 0.9  # A stall also keeps this share of its gap.
 _FEWEST_TO_STALL = 1000
 _FEWEST_IN_DOUBT = 10_000  # if there is a gap or a doubt, or the user fixed the mirror
-_FEWEST_IF_STUCK = 30_000  # if the doubt is one that longer stages may remove
+_FEWEST_IF_STUCK = 30_000  # if the steps drift or are too short, which later stages may mend
 _MOST_FAILURES = 3
 _MOST_FAULTS = 2  # So many contradicted gradients may be accidents of rounding.
 _PENALTY_ALLOWANCE = 0.8  # With a penalty, the rest of tol is kept to pay for exact zeros.
 _FEWEST_WITH_PENALTY = 500  # The zeros take this many steps to show.
 _LAST_GAIN = 0.3  # Out of steps, it has stalled if the last half of them gained this share.
 _VANISHED = 2  # A value of at most so many roundings of the params' effect on it counts as 0.
+_COARSE = 1e-3  # Rounding the params should change the value by less, whatever tol is.
 _OPEN_SHARE = 0.25  # of the value. If the steps leave open a larger gain, much may be left.
 
 
@@ -112,6 +113,7 @@ class Outcome(NamedTuple):
         slope: The size of each entry of the gradients near the best point.
         open_gain: What their mean would gain over a move about as long as the params are.
         violated: Whether an inequality is violated by more than the tolerance.
+        one_sided: Whether a free entry's gradient is steady, so that its steps are too short.
     """
 
     gain: jax.Array
@@ -119,6 +121,7 @@ class Outcome(NamedTuple):
     slope: jax.Array
     open_gain: jax.Array
     violated: jax.Array
+    one_sided: jax.Array | bool
 
 
 def gap_of(value: jax.Array, search: RestartSearch) -> jax.Array:
@@ -165,17 +168,21 @@ def with_status(
     # A full metric finds its way along kinks, so a run that has come far in one is believed.
     progress = jnp.abs(search.first_value - value) if geometry.rank == x.size else 0
     stuck = outcome.open_gain > _OPEN_SHARE * (jnp.abs(value) + progress) + goal.atol
+    blur, size = rounding(slope * x).sum() / 2, jnp.abs(value)
+    coarse = blur > jnp.maximum(goal.allowance(value), _COARSE * size)
+    coarse &= ~vanished & (size > _COARSE**1.5 * jnp.abs(search.first_value))  # Or it may be 0.
     doubts = {
         _solution.VIOLATED: outcome.violated,
         _solution.NOT_CONVEX: before.refuted,
         _solution.WRONG_GRADIENT: before.faults > _MOST_FAULTS,
         _solution.STUCK: stuck & ~vanished & (not problem.noisy),
+        _solution.COARSE: coarse,
     }
     evidence = before._replace(
         gains=jnp.append(before.gains[1:], jnp.where(vanished & before.vanished, 0, outcome.gain)),
         failures=jnp.where(failed, before.failures + 1, 0),
         peak=peak,
-        blur=rounding(slope * x).sum() / 2,
+        blur=blur,
         vanished=vanished,
         doubt=_first_of(doubts, 0),
     )
@@ -190,7 +197,8 @@ def with_status(
     slow = (jnp.isfinite(gap) | (geometry.mirror is not None)) & ~vanished
     slow |= (levels > 0).any() | (evidence.doubt > 0)
     patience = jnp.where(slow, _FEWEST_IN_DOUBT, _FEWEST_TO_STALL)
-    patience = jnp.where((evidence.doubt == _solution.STUCK) & ~spent, _FEWEST_IF_STUCK, patience)
+    longer = (evidence.doubt == _solution.STUCK) | outcome.one_sided & ~vanished
+    patience = jnp.where(longer & ~spent, _FEWEST_IF_STUCK, patience)
     unbounded = jnp.abs(x).max() > largest_param(x) / 4
     reasons = {
         CERTIFIED: proven(search.value, search, goal, problem) & (levels <= 0).all(),

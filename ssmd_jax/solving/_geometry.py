@@ -105,9 +105,14 @@ def _with_iteration_limit(constraint: sets.ConvexSet | None) -> sets.ConvexSet |
 def _has_room(part: sets.ConvexSet | None) -> bool:
     """Whether a solution may well lie inside it, and it has a step in a diagonal metric."""
     section = sets.section_of(part)
+    if section is None and isinstance(part, sets.Intersection):
+        flat_sided = (sets.Box, sets.NonNegative, sets.LinfBall, sets.Halfspace, sets.Polyhedron)
+        return all(
+            isinstance(s, flat_sided) and getattr(s, "axis", None) is None for s in part.sets
+        )
     if section is None:
-        return isinstance(part, sets.L1Ball | sets.L2Ball)
-    return section.total is None or not (section.exact or section.lowers)
+        return isinstance(part, sets.L1Ball | sets.L2Ball | sets.Polyhedron)
+    return section.total is None or not (section.exact or section.nonnegative)
 
 
 class Geometry(NamedTuple):

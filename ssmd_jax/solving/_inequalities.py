@@ -31,6 +31,7 @@ _FASTEST_PACE = 0.05  # at which λ follows the multipliers, so that it averages
 _MARGIN_COST = 0.1  # the share of tol that aiming inside the inequalities may cost
 _PROBE_LENGTH = 0.1  # of a trial step, over the point's: short, yet well above rounding
 _SLACK = 1e-4  # A multiplier below this share of its price marks an inactive inequality.
+_SLIVER = 0.01  # of tol. The steps aim further inside than that, so they miss only if they must.
 _NOISE_DEVIATIONS, _SIZE_ROUNDINGS = 4, 16  # by which an inequality that holds may seem violated
 
 
@@ -157,17 +158,12 @@ class Ascent(NamedTuple):
         aligned = spectral_norm(jnp.where(active[:, None], directions, 0)) if len(size) > 1 else 0
         return cls(sensitivity, prices, margins, jnp.fmax(aligned**2 / _MOST_ALIGNED, 1))
 
-    def violated(
-        self, levels: jax.Array, prices: jax.Array, draws: jax.Array, tol: Number, worth: jax.Array
-    ) -> jax.Array:
-        """Whether a violation is beyond noise and rounding, and is above `tol` or `worth`.
-
-        The price of an inequality that cannot hold grows without end, however small its violation.
-        """
+    def violated(self, levels: jax.Array, draws: jax.Array, tol: Number) -> jax.Array:
+        """Whether a violation is more than noise, rounding and a sliver of `tol` explain."""
         _, size, noise, _ = self.sensitivity
-        excess = levels - _NOISE_DEVIATIONS * noise / jnp.sqrt(draws.astype(levels.dtype))
-        excess -= _SIZE_ROUNDINGS * float(jnp.finfo(size.dtype).eps) * size
-        return ((excess > tol * size) | (prices * excess > worth)).any()
+        share = _SLIVER * tol + _SIZE_ROUNDINGS * float(jnp.finfo(size.dtype).eps)
+        uncertain = _NOISE_DEVIATIONS * noise / jnp.sqrt(draws.astype(levels.dtype))
+        return (levels > share * size + uncertain).any()
 
     def step(
         self,

@@ -91,10 +91,14 @@ class RestartSolver(NamedTuple):
         old_centre: jax.Array,
         averages: jax.Array,
         landmarks: jax.Array,
+        terms: jax.Array,
         ends: jax.Array,
         key: jax.Array,
     ) -> RestartSearch:
-        """The search with the verdict on a stage's gradients, and with their cuts."""
+        """The search with the verdict on a stage's gradients, and with their cuts.
+
+        `terms` is the size of the inequalities' terms in the Lagrangian, for their rounding.
+        """
         certifier, problem, anchor = self.certifier, self.geometry.problem, search.anchor
         if certifier is not None and problem.stochastic:  # A batch's cuts are not exact.
             problem, all_rows = problem._replace(batch_size=None), Sample(key, problem.args)
@@ -103,7 +107,7 @@ class RestartSolver(NamedTuple):
             found = points, *at_each(points, runs.multipliers, all_rows)[:2], runs.multipliers
             visits = Visits(*(part[None] for part in found))
         allowance = self.goal.allowance(search.value)
-        lost = LOSS_ROUNDINGS * rounding(search.value, search.first_value)
+        lost = LOSS_ROUNDINGS * rounding(search.value, search.first_value, terms)
         test = functools.partial(
             tested,
             problem,
@@ -199,7 +203,8 @@ class RestartSolver(NamedTuple):
             num_steps=search.num_steps + length,
         )
         seen = {"old_centre": anchor.point, "averages": averages, "landmarks": landmarks}
-        new = self._tested(new, runs, visits, ends=ends, key=steps_key, **seen)
+        terms = (prices * ascent.sensitivity.size).sum()
+        new = self._tested(new, runs, visits, terms=terms, ends=ends, key=steps_key, **seen)
 
         # The longest run that stayed near the optimum has the best estimate of the least gradient.
         indices = np.arange(NUM_STEPSIZES, dtype=np.int32)
@@ -207,13 +212,13 @@ class RestartSolver(NamedTuple):
         pull = geometry.pull(metric, search.starts[sane], runs.move[sane])
         pull /= stepsizes[sane] * length.astype(x.dtype) / 3  # The stepsize falls as a square.
         slope = jnp.abs(visits.gradients[:, followed]).mean(axis=0)
-        draws = problem.num_draws(length)
         outcome = _ending.Outcome(
             gain=-merits[best],
             failed=~alive.all() & ~(alive & runs.move.any(axis=1)).any(),
             slope=jnp.where(of_runs[followed] <= slack + jnp.abs(value), slope, 0),
             open_gain=jnp.abs(pull * (landmarks[0] - anchor.point)).sum(),
-            violated=ascent.violated(levels, new.prices, draws, goal.tol, allowance),
+            violated=ascent.violated(levels, problem.num_draws(length), goal.tol),
+            one_sided=geometry.rank > 0 and (run.steady & (run.held == 0)).any(),
         )
         starts = jnp.tile(x, (NUM_STEPSIZES, 1))
         if not problem.noisy:

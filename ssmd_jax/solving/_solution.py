@@ -22,8 +22,10 @@ _DOUBTS = (
     "at {value:.6g}, but its steps still drift, so much may be left. Many kinks may meet there, as "
     "in a strong penalty on differences. Try another start, or float64, or give the problem to a "
     "solver that sees its structure, such as cvxpy.",
+    "at {value:.6g}, where rounding the params changes the loss by more than the tolerance. Use "
+    "float64, or shift the params so that the solution is near 0, or raise tol or atol.",
 )
-VIOLATED, NOT_CONVEX, WRONG_GRADIENT, STUCK = range(1, len(_DOUBTS) + 1)
+VIOLATED, NOT_CONVEX, WRONG_GRADIENT, STUCK, COARSE = range(1, len(_DOUBTS) + 1)
 _DIVERGED = (
     "solve diverged after {num_steps} steps, and returns the best point so far. The loss may have "
     "no minimum, or it or its gradient may not be finite nearby. Give a constraint that keeps the "

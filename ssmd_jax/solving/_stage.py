@@ -15,6 +15,7 @@ from ssmd_jax.solving._inequalities import Ascent
 from ssmd_jax.solving._interior import RETRIES, nudged
 
 _MOMENTUM = 0.9
+_STEADY = 4  # A mean gradient of so many standard deviations does not come from a minimum.
 # The powers of the stepsize's decay and of the average's weights.
 _EXACT_POWERS = 2, 8  # Steps that die down end close to a kink, however far they travelled.
 _NOISY_POWERS = 0.5, 3  # Noise needs a long mean.
@@ -59,6 +60,7 @@ class StepsizeRun(NamedTuple):
         multipliers: The mean of the multipliers, weighted toward the end.
         gradient: The same mean of the Lagrangian's gradients.
         variances: Those of the gradient's entries, then of the point's.
+        steady: For each entry, whether its gradient hardly varied, and was not 0.
         held: For each entry, the share of the steps in which the set held it back.
         cut: The weighted mean of its cuts about the anchor: the slope, and then the height.
         lost: Whether it ended where no nudge gives a finite gradient.
@@ -68,6 +70,7 @@ class StepsizeRun(NamedTuple):
     multipliers: jax.Array
     gradient: jax.Array
     variances: jax.Array
+    steady: jax.Array
     held: jax.Array
     cut: _Mean
     lost: jax.Array
@@ -185,7 +188,9 @@ def run_stage(
         )
         at = _StageIterate(start, stepper.init(start), first, first, zero, two, jnp.int32(0))
         none, row = jnp.zeros((), dtype), jnp.zeros(start.size + 1, dtype)
-        run = StepsizeRun(zero, first, zero, two, zero, _Mean(row, row, none), jnp.array(False))
+        run = StepsizeRun(
+            zero, first, zero, two, zero != 0, zero, _Mean(row, row, none), jnp.array(False)
+        )
         return at, run, Visits(start, none, zero, first)
 
     def steps(count: jax.Array, carry: _Carry) -> _Carry:
@@ -196,7 +201,10 @@ def run_stage(
         carry = jax.lax.fori_loop(state[0], end, steps, state[1])
         return (end, carry), carry[2]
 
-    (_, (_, runs, _)), visits = jax.lax.scan(part, (0 * ends[0], jax.vmap(begin)(starts)), ends)
+    (_, (last, runs, _)), visits = jax.lax.scan(part, (0 * ends[0], jax.vmap(begin)(starts)), ends)
+    runs = runs._replace(
+        steady=jnp.abs(last.means[:, 0]) > _STEADY * jnp.sqrt(runs.variances[:, 0])
+    )
     if not problem.noisy:
         return runs, visits
     # Each run had noise of its own, so a mean with its neighbours has a third of the variance.
