@@ -89,6 +89,11 @@ def test_a_small_optimum_far_from_the_start_is_not_taken_for_zero():
     assert run(target=4.0, least=1e-2, start=1e6 * START).value == pytest.approx(1e-2, rel=1e-3)
 
 
+def test_params_too_coarse_for_the_tolerance_warn():
+    with pytest.warns(RuntimeWarning, match="rounding the params.*float64"):
+        run(target=1e5, start=START * (1e5 + 1))
+
+
 def test_a_derivative_is_refused_with_the_remedy():
     def value(target):
         return sj.solve(lambda x, key: (x - target) ** 2, 0.0, key=KEY).value
