@@ -15,7 +15,8 @@ _DOUBTS = (
     "with the inequalities violated by {violation:.3g}. They may have no solution in the set: "
     "loosen them, or if they have one, raise max_steps. State an equality as a set.",
     "and proves nothing, since the loss lies below a tangent. The loss or an inequality is not "
-    "convex, or strong_convexity is too large. Mend that, or leave out exact.",
+    "convex, or strong_convexity is too large, or a few entries of a gradient are wrong: write the "
+    "max of a stack g as g[g.argmax()]. Mend that, or leave out exact.",
     "at {value:.6g}, which may be far from the optimum, since values of the loss contradict its "
     "gradients. Write the max of a stack g as g[g.argmax()], and check any stop_gradient or custom "
     "derivative. Otherwise the loss is not convex, or needs more precision.",
