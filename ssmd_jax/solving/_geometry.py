@@ -270,7 +270,9 @@ class Geometry(NamedTuple):
                 mirror, constraint = cast(mirrors.Mirror, linear), None
         penalty = self.problem.penalty if self.proximal else None
         options: dict[str, Any] = {"constraint": constraint, "mirror": mirror, "penalty": penalty}
-        optimizer = functools.partial(ssmd, averaging=averaging.uniform(), **options)
+
+        def optimizer(stepsize: Number) -> optax.GradientTransformationExtraArgs:
+            return ssmd(stepsize, averaging=averaging.uniform(), **options)
 
         def step(x: jax.Array, state: PyTree, g: jax.Array, stepsize: Number) -> tuple[Any, Any]:
             update, state = optimizer(stepsize).update(unravel(g), state, unravel(x))
