@@ -5,7 +5,8 @@ A loss is a convex function of a prediction p, given a target y. It comes with i
     value(y, p) = max over β in dual_range(y) of  dual_value(y, β) − β·p,
 
 which is what lets a fit prove its answer. At the maximum, β is minus the slope of the loss.
-Names and scalings are those of scikit-learn's SGD estimators.
+Names and scalings are those of scikit-learn's SGD estimators. The two joint losses have the same
+form, with a prediction and a β for each class.
 
 >>> from ssmd_jax import losses
 >>> float(losses.Hinge().value(1.0, 0.25)), float(losses.Quantile(0.75).value(3.0, 1.0))
@@ -23,11 +24,13 @@ from ssmd_jax._core import checks, floats
 from ssmd_jax._core.value import STATIC, Number, Value
 
 __all__ = [
+    "CrammerSinger",
     "EpsilonInsensitive",
     "Hinge",
     "Huber",
     "Logistic",
     "Loss",
+    "Multinomial",
     "Quantile",
     "SquaredEpsilonInsensitive",
     "SquaredHinge",
@@ -224,3 +227,34 @@ class Logistic(Value):
     ) -> jax.Array:
         """Minus the slope of the loss, which has no corners to round."""
         return y * jax.nn.sigmoid(-y * prediction)
+
+
+class Joint(Value):
+    """A loss of all the classes' scores at once. Its β is e_y − p, for a p on the simplex."""
+
+    classifies: ClassVar[bool] = True
+
+    def value(self, y: Number, scores: Number) -> jax.Array:
+        """The loss of labels from 0 to K − 1, for `scores` with the K classes on the last axis."""
+        scores = jnp.asarray(scores)
+        own = jax.nn.one_hot(y, scores.shape[-1], dtype=bool)
+        leads = scores - jnp.where(own, scores, 0).sum(-1, keepdims=True)
+        return jnp.where(own.any(-1), self._of_leads(own, leads), jnp.nan)
+
+    def _of_leads(self, own: jax.Array, leads: jax.Array) -> jax.Array:
+        """From how far each score is above that of the row's `own` class."""
+        raise NotImplementedError
+
+
+class CrammerSinger(Joint):
+    """The hinge of many classes: the greatest s_k + [k ≠ y], minus s_y. It needs `num_classes`."""
+
+    def _of_leads(self, own: jax.Array, leads: jax.Array) -> jax.Array:
+        return jnp.where(own, 0, leads + 1).max(-1)
+
+
+class Multinomial(Joint):
+    """logsumexp(s) − s_y, whose probabilities are softmax(s). It needs `num_classes`."""
+
+    def _of_leads(self, own: jax.Array, leads: jax.Array) -> jax.Array:
+        return jnp.logaddexp(0, jax.nn.logsumexp(leads, axis=-1, where=~own))

@@ -8,6 +8,8 @@ from ssmd_jax.svm._inputs import (
     MOST_CLASSES,
     REGRESSION_LOSSES,
     check_bounds,
+    check_joint_method,
+    check_joint_penalty,
     check_loss,
     check_matrix,
     check_penalty,
@@ -16,8 +18,19 @@ from ssmd_jax.svm._inputs import (
     check_targets,
     is_jax_sparse,
     on_host,
+    refuse_for_joint,
 )
-from ssmd_jax.svm._problem import Limits, Matrix, Method, Model, Regularizer, Report, Request, Task
+from ssmd_jax.svm._problem import (
+    AnyLoss,
+    Limits,
+    Matrix,
+    Method,
+    Model,
+    Regularizer,
+    Report,
+    Request,
+    Task,
+)
 from ssmd_jax.svm._result import Fit
 from ssmd_jax.svm._stream import Stream, advance_stream
 

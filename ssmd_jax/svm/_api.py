@@ -1,5 +1,6 @@
 """The public functions: train a linear model, and judge one."""
 
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
@@ -8,11 +9,23 @@ import numpy as np
 
 from ssmd_jax._core import checks, floats
 from ssmd_jax._core.value import Number
-from ssmd_jax.losses import Loss
-from ssmd_jax.svm import _inputs
+from ssmd_jax.losses import Joint
+from ssmd_jax.svm import _against_the_rest, _inputs
 from ssmd_jax.svm._backends import Backend, launch
-from ssmd_jax.svm._problem import Array, Limits, Matrix, Method, Regularizer, Request, Task
+from ssmd_jax.svm._derivative import differentiable_fit
+from ssmd_jax.svm._problem import (
+    NEVER,
+    AnyLoss,
+    Array,
+    Limits,
+    Matrix,
+    Method,
+    Regularizer,
+    Request,
+    Task,
+)
 from ssmd_jax.svm._result import Fit
+from ssmd_jax.svm._scores import scores_of
 
 Bounds: TypeAlias = tuple[Array | None, Array | None]
 
@@ -45,7 +58,8 @@ def fit(
     *,
     l2: Number,
     key: jax.Array,
-    loss: Loss | None = None,
+    loss: AnyLoss | None = None,
+    num_classes: int | None = None,
     l1: Number = 0.0,
     bounds: Bounds | None = None,
     sample_weight: Array | None = None,
@@ -61,15 +75,18 @@ def fit(
 ) -> Fit:
     """Minimise l1·‖w‖₁ + l2/2·‖w‖² + the mean of loss(y, <x, w> + b), and prove the answer.
 
-    It is pure, and works under `jit` and `vmap`. It never warns: read `.converged`. Input that
-    would be refused gives NaN when it is traced.
+    It is pure, and works under `jit`, `vmap` and `grad`. It never warns: read `.converged`. Input
+    that would be refused gives NaN when it is traced. The derivative is that of the exact optimum,
+    or NaN if that was not reached within `max_epochs`.
 
     Args:
         X: The rows: an array, a memory map, a SciPy sparse matrix, a BCOO or a BCSR.
-        y: The targets. Classes are −1 and 1, or 0 and 1.
+        y: The targets. Classes are −1 and 1, or 0 and 1, or from 0 to `num_classes` − 1.
         l2: The strength of the L2 term, also called λ. It may be 0 if `l1` is not.
         key: A JAX random key. It sets the order of the rows.
         loss: A loss from `losses`. None is the hinge.
+        num_classes: With it, the model has a row of weights for each class. A loss of two classes
+            then fits each against the rest, and the objectives and the gaps are summed.
         l1: The strength of the L1 term.
         bounds: `(lower, upper)` on the weights w. Each is a number, one per feature, or None.
         sample_weight: The weights of the mean. A weight of 2 is the row given twice.
@@ -94,12 +111,14 @@ def fit(
     """
     strengths = l2.strengths if isinstance(l2, _Path) else [(l2, l1)]
     X, loss = _inputs.check_matrix(X), _inputs.check_loss(loss)
-    count, width = X.shape
-    y, weights = _inputs.check_targets(y, count, loss), _inputs.check_weights(sample_weight, count)
-    if loss.classifies:
+    (count, width), classes = X.shape, _inputs.check_classes(num_classes, loss)
+    y = _inputs.check_targets(y, count, loss, classes)
+    weights = _inputs.check_weights(sample_weight, count)
+    if loss.classifies and not classes:
         _inputs.check_two_classes(y, weights)
     box = _inputs.check_bounds(bounds, width)
     penalties = [_inputs.check_penalty(l2, l1, box) for l2, l1 in strengths]
+    _inputs.check_joint_penalty(loss, box, penalties)
     if any(penalty.corners is not None for penalty in penalties):  # Then all have one structure.
         box = box or (np.asarray(-np.inf), np.asarray(np.inf))
         penalties = [_inputs.penalty_of(l2, l1, box) for l2, l1 in strengths]
@@ -116,17 +135,25 @@ def fit(
         checks.require("l2", [penalty.l2 for penalty in penalties], rule, lambda l2: l2 > 0)
     if start is not None and (not isinstance(start, tuple) or len(start) != 2):
         raise TypeError("start must be a pair: (coef, intercept).")
-    model = None if start is None else _inputs.check_model(*start, width)
+    model = None if start is None else _inputs.check_model(*start, width, classes)
     how = Method(
         fit_intercept=checks.flag("fit_intercept", fit_intercept),
         batch_size=batch_size,
         plain=method == "plain",
         finish=checks.flag("finish", finish),
         float32=_is_float32(),
+        classes=classes if isinstance(loss, Joint) else (),
     )
+    _inputs.check_joint_method(loss, how)
     tasks = [Task(y, weights, penalty, model) for penalty in penalties]
     request = Request(loss, Limits(tol, max_epochs, _seed(key)), how, mesh=mesh)
-    return launch(X, tasks, request, backend, stacked=isinstance(l2, _Path))
+    solve, stacked = (
+        partial(differentiable_fit, X, request=request, backend=backend),
+        isinstance(l2, _Path),
+    )
+    if classes and not how.classes:
+        return _against_the_rest.fit(solve, tasks, *classes, stacked=stacked)
+    return solve(tasks, stacked=stacked)
 
 
 def fit_path(
@@ -160,7 +187,8 @@ def objective(
     intercept: Number = 0.0,
     *,
     l2: Number,
-    loss: Loss | None = None,
+    loss: AnyLoss | None = None,
+    num_classes: int | None = None,
     l1: Number = 0.0,
     bounds: Bounds | None = None,
     sample_weight: Array | None = None,
@@ -170,30 +198,33 @@ def objective(
     It is differentiable, so it can be the loss of any optimizer. The arguments are as in `fit`.
     """
     X, loss = _inputs.check_matrix(X), _inputs.check_loss(loss)
-    count, width = X.shape
-    y, weights = _inputs.check_targets(y, count, loss), _inputs.check_weights(sample_weight, count)
+    (count, width), classes = X.shape, _inputs.check_classes(num_classes, loss)
+    y = _inputs.check_targets(y, count, loss, classes)
+    weights = _inputs.check_weights(sample_weight, count)
     checks.nonnegative_scalar("l2", l2)
     penalty: Regularizer = _inputs.penalty_of(l2, l1, _inputs.check_bounds(bounds, width))
-    coef = floats.real(_inputs.check_model(coef, intercept, width).coef)
-    if _inputs.is_scipy_sparse(X):
-        from jax.experimental.sparse import BCOO
-
-        X = BCOO.from_scipy_sparse(X)
-    if _inputs.is_jax_sparse(X):
-        scores = X @ coef
+    _inputs.check_joint_penalty(loss, bounds, [penalty])
+    coef, intercept = _inputs.check_model(coef, intercept, width, classes)
+    coef, scores = floats.real(coef), scores_of(X, coef, intercept)
+    if isinstance(loss, Joint):
+        values = loss.value(y, scores.T)
     else:
-        scores = jnp.matmul(floats.real(X), coef, precision=floats.HIGHEST)
-    targets = floats.real(
-        jnp.where(y > 0, 1.0, -1.0) + 0 * floats.real(y) if loss.classifies else y
-    )
-    values = loss.value(targets, scores + floats.real(intercept))
+        positive = (
+            jnp.equal(y[None], np.arange(*classes, dtype=y.dtype)[:, None]) if classes else y > 0
+        )
+        signs = jnp.where(positive, 1.0, -1.0) + 0 * floats.real(y).reshape(
+            *(1,) * len(classes), -1
+        )
+        values = loss.value(floats.real(signs if loss.classifies else y), scores)
+        values = values.sum(0) if classes else values
     if weights is not None:
         weights = floats.real(weights)
         values = jnp.where(weights == 0, 0, values) * weights / weights.mean()
     total = values.mean() + floats.real(l2) / 2 * (coef**2).sum()
     if penalty.corners is None:
         return total
-    l1, lower, upper = map(floats.real, penalty.corners)
+    l1, *sides = map(floats.real, penalty.corners)
+    lower, upper = (jnp.broadcast_to(side, coef.shape) for side in sides)
     outside = ((coef < lower) | (coef > upper)).any()
     return total + l1 * jnp.abs(coef).sum() + jnp.where(outside, jnp.inf, 0)
 
@@ -206,7 +237,8 @@ def duality_gap(
     dual: Array | None = None,
     *,
     l2: Number,
-    loss: Loss | None = None,
+    loss: AnyLoss | None = None,
+    num_classes: int | None = None,
     l1: Number = 0.0,
     bounds: Bounds | None = None,
     sample_weight: Array | None = None,
@@ -216,23 +248,30 @@ def duality_gap(
     """A proven bound on how far the objective of any model is above the optimum.
 
     Args:
-        dual: One number per row, such as `Fit.dual`. Any numbers give a valid bound, since they
+        dual: An array like `Fit.dual`. Any numbers give a valid bound, since they
             are made feasible first. None solves for them, which costs a `fit` to 1e-6.
         fit_intercept: Whether the optimum is over models with an intercept.
 
     The other arguments are as in `fit`.
     """
     X, loss = _inputs.check_matrix(X), _inputs.check_loss(loss)
-    count, width = X.shape
-    y, weights = _inputs.check_targets(y, count, loss), _inputs.check_weights(sample_weight, count)
+    (count, width), classes = X.shape, _inputs.check_classes(num_classes, loss)
+    y = _inputs.check_targets(y, count, loss, classes)
+    weights = _inputs.check_weights(sample_weight, count)
     penalty = _inputs.check_penalty(l2, l1, _inputs.check_bounds(bounds, width))
-    model = _inputs.check_model(coef, intercept, width)
+    _inputs.check_joint_penalty(loss, bounds, [penalty])
+    model = _inputs.check_model(coef, intercept, width, classes)
     if not checks.flag("fit_intercept", fit_intercept):
-        checks.require("intercept", intercept, "0 when fit_intercept is False", lambda b: b == 0)
+        rule = "0 when fit_intercept is False"
+        checks.require("intercept", intercept, rule, lambda b: (b == 0) | (b == NEVER))
     if dual is not None:
-        dual = _inputs.check_per_row("dual", dual, count)
-    method = Method(fit_intercept=bool(fit_intercept), float32=_is_float32(), grade=True)
+        dual = _inputs.check_per_row("dual", dual, count, classes)
+    joint = classes if isinstance(loss, Joint) else ()
+    method = Method(bool(fit_intercept), float32=_is_float32(), grade=True, classes=joint)
     # Under `jit` a key is traced even if nothing else is, and the work then joins that trace.
-    limits = Limits(1e-6, 1000, _seed(np.zeros(2, np.uint32)))
+    request = Request(loss, Limits(1e-6, 1000, _seed(np.zeros(2, np.uint32))), method)
     task = Task(y, weights, penalty, model, dual)
-    return launch(X, [task], Request(loss, limits, method), backend).dual_gap
+    if joint or not classes:
+        return launch(X, [task], request, backend).dual_gap
+    tasks = _against_the_rest.split([task], range(*classes))
+    return launch(X, tasks, request, backend, stacked=True).dual_gap.sum()

@@ -12,8 +12,8 @@ from ssmd_jax import losses
 from ssmd_jax._core import checks, forks
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.svm import _inputs, _native, _xla
-from ssmd_jax.svm._problem import Matrix, Request, Task
-from ssmd_jax.svm._result import Fit
+from ssmd_jax.svm._problem import AnyLoss, Matrix, Request, Task
+from ssmd_jax.svm._result import Result, fit_in
 from ssmd_jax.svm._traced import TracedCall
 
 Backend: TypeAlias = Literal["auto", "native", "xla"]
@@ -26,11 +26,11 @@ def describe_backend() -> str:
     return f"xla, because {missing}" if missing else f"native, {_native.instruction_set()}"
 
 
-def choose_backend(backend: Backend, loss: losses.Loss, obstacle: str = "") -> Backend:
+def choose_backend(backend: Backend, loss: AnyLoss, obstacle: str = "") -> Backend:
     """ "native" or "xla". `obstacle` says what keeps the data from the kernels, if anything."""
     if not isinstance(backend, str) or backend not in ("auto", "native", "xla"):
         raise ValueError(f'backend must be "auto", "native" or "xla", got {backend!r}.')
-    if type(loss) not in (losses.Piecewise, losses.Logistic):
+    if type(loss) is not losses.Logistic and not isinstance(loss, losses.Piecewise | losses.Joint):
         obstacle = "the kernels know the built-in losses only"
     if backend == "native" and obstacle:
         raise ValueError(f'backend="native" cannot be used: {obstacle}. Use backend="auto".')
@@ -43,7 +43,7 @@ def choose_backend(backend: Backend, loss: losses.Loss, obstacle: str = "") -> B
     return "xla" if backend == "xla" or obstacle or missing else "native"
 
 
-def fit_on_host(X: Matrix, tasks: Sequence[Task], request: Request, backend: Backend) -> Fit:
+def fit_on_host(X: Matrix, tasks: Sequence[Task], request: Request, backend: Backend) -> Result:
     """Solve each task on one reading of a checked, concrete matrix. The fit holds NumPy arrays.
 
     The tasks are on its axis 0. Those that share the very same targets, weights and start are a
@@ -51,12 +51,12 @@ def fit_on_host(X: Matrix, tasks: Sequence[Task], request: Request, backend: Bac
     """
     run, X = BACKENDS[choose_backend(backend, request.loss)].run, _inputs.on_host(X)
     fits = run(X, tasks, request)
-    if np.isnan(fits.objective).any():
+    if np.isnan(fit_in(fits).objective).any():
         _inputs.refuse_data(X)
     return fits
 
 
-def _mesh_of(X: Matrix) -> Mesh | None:
+def mesh_of(X: Matrix) -> Mesh | None:
     """The mesh that a concrete array is spread over, if any."""
     sharding = None if checks.is_traced(X) else getattr(X, "sharding", None)
     spread = isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated
@@ -71,7 +71,7 @@ def _is_under_a_mesh(given: PyTree) -> bool:
 
 def launch(
     X: Matrix, tasks: Sequence[Task], request: Request, backend: Backend, stacked: bool = False
-) -> Fit:
+) -> Result:
     """Solve one task, or a `stacked` path of them, by whichever route the arguments allow."""
     loss, mesh = request.loss, request.mesh
     sparse = _inputs.is_jax_sparse(X) or _inputs.is_scipy_sparse(X)
@@ -79,7 +79,7 @@ def launch(
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}. See jax.make_mesh.")
     if mesh is not None and sparse:
         raise ValueError("Only dense rows can be spread over a mesh. Leave out mesh.")
-    mesh = mesh if mesh is not None or sparse else _mesh_of(X)
+    mesh = mesh if mesh is not None or sparse else mesh_of(X)
     given = X, tasks, loss, request.limits
     concrete = [leaf for leaf in jax.tree.leaves(given) if not checks.is_traced(leaf)]
     obstacle = "" if _inputs.is_on_host(concrete) else "the data is not on this process's CPU"
@@ -96,6 +96,6 @@ def launch(
     if chosen == "native":
         return TracedCall(X, tasks, request, stacked=stacked, choose=choose).bind()
     fits = _xla.run(X, tasks, request._replace(mesh=mesh))
-    if not checks.is_traced(fits) and np.isnan(fits.objective).any():
+    if not checks.is_traced(fits) and np.isnan(fit_in(fits).objective).any():
         raise ValueError("X, y or sample_weight contains NaN or infinity. Drop or impute them.")
     return fits if stacked else jax.tree.map(lambda leaf: leaf[0], fits)

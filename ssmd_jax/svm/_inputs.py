@@ -1,7 +1,6 @@
 """Checks of the user's data. A matrix passes through here once, before any kernel sees it."""
 
 import functools
-import sys
 from collections.abc import Iterator
 from numbers import Real
 from typing import NoReturn
@@ -15,9 +14,10 @@ from ssmd_jax import losses
 from ssmd_jax._core import checks
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.svm._jax_sparse import to_csr
-from ssmd_jax.svm._problem import Array, Corners, Matrix, Model, Regularizer
+from ssmd_jax.svm._problem import AnyLoss, Array, Corners, Matrix, Method, Model, Regularizer
+from ssmd_jax.svm._scores import is_jax_sparse, is_scipy_sparse
 
-CLASS_LOSSES = "hinge", "squared_hinge", "log_loss"
+CLASS_LOSSES = "hinge", "squared_hinge", "log_loss", "crammer_singer", "multinomial"
 REGRESSION_LOSSES = "epsilon_insensitive", "squared_epsilon_insensitive", "quantile", "huber"
 MOST_CLASSES = 10_000
 _LARGEST_SIDE = 2**31 - 2**28 - 1
@@ -29,15 +29,6 @@ _PIECEWISE = (
     losses.Quantile,
     losses.Huber,
 )
-
-
-def is_scipy_sparse(X: Matrix) -> bool:
-    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(X)
-
-
-def is_jax_sparse(X: Matrix) -> bool:
-    module = sys.modules.get("jax.experimental.sparse")
-    return module is not None and isinstance(X, module.BCOO | module.BCSR)
 
 
 def as_array(value: ArrayLike) -> Array:
@@ -179,11 +170,12 @@ def refuse_data(X: Matrix) -> NoReturn:
     raise ValueError("X or y has values too large to square in float64. Rescale them.")
 
 
-def check_per_row(name: str, values: ArrayLike, count: int) -> Array:
+def check_per_row(name: str, values: ArrayLike, count: int, classes: tuple[int, ...] = ()) -> Array:
     values = as_array(values)
-    if values.shape != (count,):
+    if values.shape != (*classes, count):
+        first = f", after an axis for the {classes[0]} classes" if classes else ""
         raise ValueError(
-            f"{name} must have one entry for each of the {count} rows of X, got shape "
+            f"{name} must have one entry for each of the {count} rows of X{first}, got shape "
             f"{values.shape}."
         )
     return values
@@ -199,7 +191,7 @@ def check_weights(sample_weight: ArrayLike | None, count: int) -> Array | None:
     return weights
 
 
-def check_loss(loss: losses.Loss | None) -> losses.Loss:
+def check_loss(loss: AnyLoss | None) -> AnyLoss:
     """The loss, with a built-in one reduced to its formula."""
     loss = losses.Hinge() if loss is None else loss
     if isinstance(loss, str):
@@ -212,6 +204,8 @@ def check_loss(loss: losses.Loss | None) -> losses.Loss:
             return jax.tree.map(lambda q: q.astype(np.float64), loss)._formula()
     if type(loss) in _PIECEWISE:
         return loss._formula()  # type: ignore[attr-defined]
+    if type(loss) in (losses.CrammerSinger, losses.Multinomial):
+        return loss
     for method in ("value", "dual_range", "dual_value", "smoothed_dual"):
         checks.follows("loss", loss, method, "losses.Hinge()")
     checks.flag("loss.classifies", getattr(loss, "classifies", None))
@@ -225,14 +219,58 @@ def _spoiled_unless_classes(y: jax.Array) -> jax.Array:
     return jnp.where(valid, y, jnp.nan)
 
 
-def check_targets(y: ArrayLike, count: int, loss: losses.Loss) -> Array:
+def check_classes(num_classes: int | None, loss: AnyLoss) -> tuple[int, ...]:
+    """The class axis of the model: (K,), or () if there is one score."""
+    if num_classes is None:
+        if isinstance(loss, losses.Joint):
+            raise ValueError(
+                f"losses.{type(loss).__name__}() needs num_classes. Pass num_classes=K, with "
+                "labels from 0 to K − 1."
+            )
+        return ()
+    if checks.is_traced(num_classes):
+        raise TypeError(
+            "num_classes sets the shape of the model, so it cannot be traced. Pass a Python int, "
+            "and name it in static_argnames if it is an argument of a jitted function."
+        )
+    num_classes = num_classes.item() if isinstance(num_classes, jax.Array) else num_classes
+    checks.whole("num_classes", num_classes, 2)
+    if num_classes > MOST_CLASSES:
+        raise ValueError(f"num_classes is {num_classes}, and the limit is {MOST_CLASSES}.")
+    if not loss.classifies:
+        raise ValueError("num_classes needs a loss for classes. Leave it out for a regression.")
+    return (int(num_classes),)
+
+
+def _checked_labels(y: Array, classes: int) -> Array:
+    """Labels from 0 to K − 1. Traced ones are NaN if they would have been refused."""
+    if not checks.is_readable(y):
+        y = jax.lax.stop_gradient(y).astype(float)
+        return jnp.where(((y >= 0) & (y < classes) & (y == jnp.floor(y))).all(), y, jnp.nan)
+    y = np.asarray(y)
+    numeric = y.dtype.kind in "biufV"
+    for row in np.flatnonzero(~np.isin(y, np.arange(classes)) if numeric else [True])[:1]:
+        raise ValueError(
+            f"With num_classes={classes}, y must hold whole numbers from 0 to {classes - 1}, got "
+            f"{y[row : row + 1].tolist()[0]!r} at row {row}. Number the labels with np.unique(y, "
+            "return_inverse=True), or use estimators.SSMDClassifier."
+        )
+    return y.astype(np.int32)
+
+
+def check_targets(y: ArrayLike, count: int, loss: AnyLoss, classes: tuple[int, ...] = ()) -> Array:
     y = as_array(y)
     if y.ndim == 2 and y.shape[0] == count and y.shape[1] > 1:
+        remedy = (
+            "For several targets a row, map the fit over its columns: jax.vmap(..., in_axes=1)."
+        )
         raise ValueError(
-            f"y must have one entry for each of the {count} rows of X, got shape {y.shape}. For "
-            "several targets a row, map the fit over its columns: jax.vmap(..., in_axes=1)."
+            f"y must have one entry for each of the {count} rows of X, got shape {y.shape}. "
+            + ("For one-hot labels, pass y.argmax(1)." if classes else remedy)
         )
     y = check_per_row("y", y, count)
+    if classes:
+        return _checked_labels(y, *classes)
     if not checks.is_readable(y):
         return _spoiled_unless_classes(y) if loss.classifies and y.dtype != bool else y
     values = np.asarray(y)
@@ -242,8 +280,8 @@ def check_targets(y: ArrayLike, count: int, loss: losses.Loss) -> Array:
         if not numeric or not any(np.count_nonzero(values == low) == others for low in (-1, 0)):
             raise ValueError(
                 f"y must hold −1 and 1, or 0 and 1, got {np.unique(values)[:5].tolist()}. For "
-                "other labels or more classes, use estimators.SSMDClassifier; for regression, pass "
-                "a loss such as losses.EpsilonInsensitive(0.1)."
+                "more classes, pass num_classes; for other labels, use estimators.SSMDClassifier; "
+                "for regression, pass a loss such as losses.EpsilonInsensitive(0.1)."
             )
     elif not numeric:
         raise TypeError(f"y must hold real numbers for a regression loss, got {values.dtype}.")
@@ -314,11 +352,39 @@ def check_penalty(l2: Number, l1: Number, bounds: tuple[Array, Array] | None) ->
     return penalty
 
 
-def check_model(coef: ArrayLike, intercept: Number, width: int) -> Model:
-    coef = as_array(coef)
-    if coef.shape != (width,):
-        raise ValueError(f"coef must have shape ({width},), as X has features, got {coef.shape}.")
+def check_model(
+    coef: ArrayLike, intercept: Number, width: int, classes: tuple[int, ...] = ()
+) -> Model:
+    coef, shape = as_array(coef), (*classes, width)
+    if coef.shape != shape:
+        rule = "with a row for each class" if classes else "as X has features"
+        raise ValueError(f"coef must have shape {shape}, {rule}, got {coef.shape}.")
     checks.finite("coef", coef)
     checks.finite("intercept", intercept)
-    checks.scalar("intercept", intercept)
-    return Model(coef, intercept)
+    if not classes:
+        checks.scalar("intercept", intercept)
+        return Model(coef, intercept)
+    intercept = as_array(intercept)
+    if intercept.shape not in ((), classes):
+        raise ValueError(f"intercept must have shape {classes}, got {intercept.shape}.")
+    return Model(coef, intercept if intercept.ndim else intercept + np.zeros(classes, np.int8))
+
+
+def refuse_for_joint(loss: AnyLoss, option: str, given: object = True) -> None:
+    if given and isinstance(loss, losses.Joint):
+        raise ValueError(
+            f"The Crammer–Singer and multinomial losses do not work with {option}. Do without it, "
+            "or use a loss of two classes, which fits each class against the rest."
+        )
+
+
+def check_joint_penalty(loss: AnyLoss, bounds: object, penalties: list[Regularizer]) -> None:
+    refuse_for_joint(loss, "bounds", bounds is not None)
+    refuse_for_joint(loss, "an L1 term", any(each.corners is not None for each in penalties))
+
+
+def check_joint_method(loss: AnyLoss, method: Method) -> None:
+    """They have no minibatch steps."""
+    refuse_for_joint(loss, 'method="plain"', method.plain)
+    refuse_for_joint(loss, "finish=False", not method.finish)
+    refuse_for_joint(loss, "a batch_size", method.batch_size)

@@ -3,17 +3,20 @@
     P(w, b) = R(w) + Σ c_i·loss(y_i, <x_i, w> + b),   Σ c_i = 1
     R(w)    = l1·‖w‖₁ + l2/2·‖w‖²  if lower ≤ w ≤ upper, and infinite otherwise
 
-The rows x, the targets y, the weights c and the loss are held by `Rows`. The rest is here.
+The rows x, the targets y, the weights c and the loss are held by `Rows`. The rest is here. With a
+joint loss, w, b, the scores and β each have the classes on a first axis.
 """
 
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 from jax.sharding import Mesh
 
 from ssmd_jax._core.value import Number
-from ssmd_jax.losses import Loss
+from ssmd_jax.losses import Joint, Loss
+from ssmd_jax.svm._result import Fit, Load, Polished, Response, Result, blank
 
 Array: TypeAlias = Any
 """A NumPy array, a JAX array or a tracer."""
@@ -23,6 +26,11 @@ Matrix: TypeAlias = Any
 
 Report: TypeAlias = Callable[[Number, Number], None]
 """Hears of each certificate: the epochs so far, and the gap over the objective."""
+
+AnyLoss: TypeAlias = Loss | Joint
+
+NEVER = -1e9
+"""The intercept of a class that has no rows. It is finite, and no other class scores as low."""
 
 
 class Model(NamedTuple):
@@ -61,11 +69,12 @@ class Regularizer(NamedTuple):
 class Task(NamedTuple):
     """One problem on a matrix. Several may share it: one for each class, fold or penalty."""
 
-    targets: Array  # for a loss that classifies, positive in one class and not in the other
+    targets: Array  # labels for a joint loss. For two classes, positive in one and not in the other
     weights: Array | None  # on any scale. None is equal weights
     penalty: Regularizer
     start: Model | None = None
     dual: Array | None = None  # a dual point to go with `start`, as `Fit.dual` gives it
+    load: Load | None = None  # With one, the answer is a `Response` to it, and nothing is fitted.
 
 
 class Limits(NamedTuple):
@@ -85,12 +94,14 @@ class Method(NamedTuple):
     finish: bool = True  # whether Newton steps are allowed
     float32: bool = False  # whether the answer is rounded to float32
     grade: bool = False  # whether the answer is the start itself, with its gap
+    polish: bool = False  # whether the answer is a `Polished` fit
+    classes: tuple[int, ...] = ()  # the class axis of a joint loss: (K,)
 
 
 class Request(NamedTuple):
     """What all the tasks of one call share."""
 
-    loss: Loss
+    loss: AnyLoss
     limits: Limits
     method: Method
     report: Report | None = None
@@ -104,3 +115,20 @@ class LinearProblem(NamedTuple):
     limits: Limits
     method: Method
     report: Report | None = None
+
+
+def kind_of_result(task: Task, method: Method) -> type:
+    return Response if task.load is not None else Polished if method.polish else Fit
+
+
+def blank_result(
+    kind: type,
+    method: Method,
+    make: Callable[..., Array],
+    axes: tuple[int, ...],
+    shape: tuple[int, int],
+) -> Result:
+    """That of a grid of problems on a matrix of this `shape`, made of make(shape, dtype)."""
+    (count, width), each = shape, (*axes, *method.classes)
+    shapes = {"coef": (*each, width), "intercept": each, "dual": (*each, count), "exact": axes}
+    return blank(kind, make, shapes, np.float32 if method.float32 else np.float64)

@@ -1,13 +1,22 @@
-"""What a fit returns."""
+"""What a backend returns: a fit, a fit that is ready to be differentiated, or a derivative."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
 from ssmd_jax._core.value import STATIC, PyTree, Value
+from ssmd_jax.svm._scores import scores_of
+
+Record = TypeVar("Record", bound=Value)
+
+# A field's name says what its last axis is, and what its dtype is, in every record here.
+_PER_FEATURE = "coef", "free", "reaction"
+_PER_ROW = "dual", "scores", "stiffness", "corner"
+_DTYPES = {"converged": bool, "exact": bool, "free": bool, "corner": bool, "num_epochs": np.int32}
 
 
 @dataclass(unsafe_hash=True)
@@ -28,6 +37,8 @@ class BackendName:
 class Fit(Value):
     """A trained linear model and the proof of its quality. It is a pytree.
 
+    With `num_classes`, the classes are the first axis of `coef`, `intercept` and `dual`.
+
     Attributes:
         coef: The weights w.
         intercept: The intercept b, or 0.
@@ -36,8 +47,8 @@ class Fit(Value):
         converged: Whether `dual_gap` ≤ `tol`·`objective`, and not just because a few outliers
             inflate the objective.
         num_epochs: The epochs of SSMD plus the Newton steps.
-        dual: The dual point behind the proof: the β of `losses` for each row. For classes it is
-            y·β, which the hinge keeps between 0 and 1.
+        dual: The dual point behind the proof: the β of `losses` for each row. For a loss of two
+            classes it is y·β, which the hinge keeps between 0 and 1.
     """
 
     coef: jax.Array
@@ -54,19 +65,105 @@ class Fit(Value):
         """The backend that trained it, which is "native" or "xla"."""
         return self._backend.name
 
+    def decision_function(self, X: Any) -> jax.Array:
+        """The score <x, w> + b of each row of `X`, which may be dense or sparse.
 
-def blank_fit(
-    make: Callable[..., PyTree], axes: tuple[int, ...], shape: tuple[int, int], float32: bool
-) -> PyTree:
-    """A native `Fit` of make(shape, dtype), for a grid of fits on a matrix of this `shape`."""
-    real, (count, width) = np.float32 if float32 else np.float64, shape
-    return Fit(
-        coef=make((*axes, width), real),
-        intercept=make(axes, real),
-        objective=make(axes, real),
-        dual_gap=make(axes, real),
-        converged=make(axes, bool),
-        num_epochs=make(axes, np.int32),
-        dual=make((*axes, count), real),
-        _backend=BackendName("native"),
-    )
+        Its shape is (rows,), or (rows, classes) for a fit with `num_classes`. The axes of a path or
+        of a `vmap` come before those.
+        """
+        scores = scores_of(X, self.coef, self.intercept)
+        return scores.mT if np.ndim(self.intercept) > np.ndim(self.objective) else scores
+
+
+class Polished(Value):
+    """A fit at the exact optimum, with the pieces of the loss and of the penalty that it is on.
+
+    Attributes:
+        exact: Whether the optimum was reached. If not, the pieces mean nothing.
+        stiffness: For each row, c times the curvature of its loss. On a corner it is merely large.
+        corner: Whether the row is on a corner of its loss.
+        free: Whether each weight is away from its bounds and from the corner of the L1 term.
+        reaction: How hard each weight presses on a bound. It is negative on a lower one.
+    """
+
+    fit: Fit
+    exact: jax.Array
+    stiffness: jax.Array
+    corner: jax.Array
+    free: jax.Array
+    reaction: jax.Array
+
+
+class Response(Value):
+    """How an optimum moves, to first order. The forces that move it have the same form.
+
+    The map from the forces to the response is linear and symmetric, so it is its own transpose.
+
+    Attributes:
+        coef: The change in each free weight, given a force on it. For a weight that is held, it is
+            the other way round.
+        intercept: The change in b, given a force on it.
+        scores: The change in each <x, w> + b, given a force on it.
+        dual: The change in each c·β, given a shift of the score that the row's loss sees.
+    """
+
+    coef: jax.Array
+    intercept: jax.Array
+    scores: jax.Array
+    dual: jax.Array
+
+
+class Load(Value):
+    """Forces on an optimum, and the pieces of `Polished` that resist them."""
+
+    forces: Response
+    stiffness: jax.Array
+    corner: jax.Array
+    free: jax.Array
+
+
+Result: TypeAlias = Any
+"""A `Fit`, a `Polished` or a `Response`, as the request has it."""
+
+
+def map_parts(
+    record: Record,
+    *others: Record,
+    per_feature: Callable[..., PyTree],
+    per_row: Callable[..., PyTree],
+    other: Callable[..., PyTree] = lambda leaf: leaf,
+) -> Record:
+    """`jax.tree.map` over records of this module, with a function for each kind of last axis."""
+
+    def apply(path: jax.tree_util.KeyPath, *leaves: PyTree) -> PyTree:
+        name = path[-1].name
+        return (per_feature if name in _PER_FEATURE else per_row if name in _PER_ROW else other)(
+            *leaves
+        )
+
+    return jax.tree.map_with_path(apply, record, *others)
+
+
+def blank(
+    kind: type[Record], make: Callable[..., PyTree], shapes: dict[str, tuple[int, ...]], real: type
+) -> Record:
+    """A record of make(shape, dtype). `shapes` has that of `coef`, `intercept`, `dual` and `exact`."""
+
+    def part(name: str) -> PyTree:
+        if name in ("fit", "_backend"):
+            return blank(Fit, make, shapes, real) if name == "fit" else BackendName("native")
+        like = "coef" if name in _PER_FEATURE else "dual" if name in _PER_ROW else name
+        return make(shapes.get(like, shapes["exact"]), _DTYPES.get(name, real))
+
+    return kind(*(part(each.name) for each in dataclasses.fields(kind)))  # type: ignore[arg-type]
+
+
+def fit_in(result: Result) -> Fit:
+    """The fit that a result is or holds."""
+    return getattr(result, "fit", result)
+
+
+def with_backend(result: Result, backend: BackendName) -> Result:
+    if isinstance(result, Polished):
+        return dataclasses.replace(result, fit=with_backend(result.fit, backend))
+    return dataclasses.replace(result, _backend=backend) if isinstance(result, Fit) else result

@@ -8,7 +8,6 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NoReturn
 
 import jax
@@ -21,8 +20,8 @@ from ssmd_jax._core import checks
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.svm import _inputs, _native, _xla
 from ssmd_jax.svm._jax_sparse import to_csr
-from ssmd_jax.svm._problem import Array, Matrix, Request, Task
-from ssmd_jax.svm._result import BackendName, Fit, blank_fit
+from ssmd_jax.svm._problem import Array, Matrix, Request, Task, blank_result, kind_of_result
+from ssmd_jax.svm._result import BackendName, Result, with_backend
 
 
 def _frozen(leaf: PyTree) -> PyTree:
@@ -31,7 +30,37 @@ def _frozen(leaf: PyTree) -> PyTree:
         return leaf.copy()
     if isinstance(leaf, np.ndarray):
         return leaf if _native.is_mapped(leaf) and not leaf.flags.writeable else leaf.copy()
-    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+    return leaf
+
+
+class Holes:
+    """A pytree without its tracers.
+
+    The tasks of a path are known by the arrays that they share, so each leaf is held once.
+    """
+
+    def __init__(self, tree: PyTree, keep: Callable[[PyTree], PyTree] = lambda leaf: leaf) -> None:
+        leaves, self._structure = jax.tree.flatten(tree)
+        distinct = {id(leaf): leaf for leaf in leaves}
+        traced = [key for key, leaf in distinct.items() if checks.is_traced(leaf)]
+        places = {key: place for place, key in enumerate(dict.fromkeys([*traced, *distinct]))}
+        self._places = [places[id(leaf)] for leaf in leaves]
+        self._first_places = [self._places.index(place) for place in range(len(traced))]
+        self.constants = [keep(distinct[key]) for key in list(places)[len(traced) :]]
+
+    @classmethod
+    def frozen(cls, tree: PyTree) -> "Holes":
+        """With copies of what the user could change before the program runs."""
+        return cls(tree, _frozen)
+
+    def tracers(self, tree: PyTree) -> list[jax.Array]:
+        """What the holes hold in `tree`."""
+        leaves = jax.tree.leaves(tree)
+        return [leaves[place] for place in self._first_places]
+
+    def filled(self, values: Sequence[Array], constants: Sequence[Array] | None = None) -> PyTree:
+        values = [*values, *(self.constants if constants is None else constants)]
+        return self._structure.unflatten([values[place] for place in self._places])
 
 
 def _addressable(leaf: jax.Array) -> jax.Array:
@@ -66,31 +95,25 @@ class TracedCall:
         self._given = X, list(tasks), request.loss, request.limits
         self._shape, self._method, self._choose = X.shape, request.method, choose
         self._task_axis = (len(tasks),) if stacked else ()
+        self._kind = kind_of_result(tasks[0], request.method)
         self._backend = BackendName("native" if jax.default_backend() == "cpu" else "xla")
 
-    def bind(self) -> Fit:
-        leaves, structure = jax.tree.flatten(self._given)
-        self._structure: PyTree = structure
-        del self._given
-        # The tasks of a path are known by the arrays that they share, so each is held once.
-        distinct = {id(leaf): leaf for leaf in leaves}
-        traced = {key: leaf for key, leaf in distinct.items() if checks.is_traced(leaf)}
-        concrete = {key: _frozen(leaf) for key, leaf in distinct.items() if key not in traced}
-        places = {key: place for place, key in enumerate(traced | concrete)}
-        self._places, self._constants = (
-            [places[id(leaf)] for leaf in leaves],
-            list(concrete.values()),
-        )
-        results = _fit_p.bind(*map(_addressable, traced.values()), call=self, depth=0)
-        return replace(Fit(*results), _backend=self._backend)
+    def bind(self) -> Result:
+        self._holes = Holes(self._given, lambda a: np.asarray(a) if isinstance(a, jax.Array) else a)
+        operands = self._holes.tracers(vars(self).pop("_given"))
+        leaves = _fit_p.bind(*map(_addressable, operands), call=self, depth=0)
+        result = jax.tree.structure(self.blank(jax.ShapeDtypeStruct, [], 0)).unflatten(leaves)
+        return with_backend(result, self._backend)
 
-    def _arguments(self, values: Sequence[Array]) -> tuple[Matrix, list[Task], Request]:
-        X, tasks, loss, limits = self._structure.unflatten([values[at] for at in self._places])
+    def _arguments(
+        self, operands: Sequence[Array], constants: Sequence[Array] | None = None
+    ) -> tuple[Matrix, list[Task], Request]:
+        X, tasks, loss, limits = self._holes.filled(operands, constants)
         return X, tasks, Request(loss, limits, self._method)
 
-    def blank(self, make: Callable[..., PyTree], operands: Sequence[Array], depth: int) -> Fit:
+    def blank(self, make: Callable[..., PyTree], operands: Sequence[Array], depth: int) -> Result:
         axes = _mapped_axes(operands, depth) + self._task_axis
-        return blank_fit(make, axes, self._shape, self._method.float32)
+        return blank_result(self._kind, self._method, make, axes, self._shape)
 
     def is_native(self, obstacle: str) -> bool:
         self._backend.name = self._choose(obstacle)
@@ -100,17 +123,19 @@ class TracedCall:
         self,
         depth: int,
         operands: list[np.ndarray],
-        out: Fit,
+        out: Result,
         interrupted: Callable[[], bool] = bool,
     ) -> None:
         """Write the fits to `out`. Each operand begins with `depth` axes of `vmap`."""
-        if not (size := out.intercept.size):
+        axes = _mapped_axes(operands, depth) + self._task_axis
+        if not (size := math.prod(axes)):
             return
-        constants = (
+        constants = [
             c if _inputs.is_scipy_sparse(c) else np.asarray(c)[(None,) * depth]
-            for c in self._constants
-        )
-        X, tasks, request = self._arguments([*operands, *constants])
+            for c in self._holes.constants
+        ]
+        X, tasks, request = self._arguments(operands, constants)
+        flat = jax.tree.map(lambda a: a.reshape(size, *a.shape[len(axes) :]), out)
         if _inputs.is_scipy_sparse(X):
             stack = _native.Stack(X, (1,) * depth)
         elif _inputs.is_jax_sparse(X):
@@ -118,12 +143,11 @@ class TracedCall:
             stack = _native.Stack(to_csr(X, axes)[0], axes)
         else:
             stack = _native.Stack(X.reshape(-1, X.shape[-1]), X.shape[:depth])
-        flat = jax.tree.map(lambda a: a.reshape(size, *a.shape[out.intercept.ndim :]), out)
         _native.run(stack, tasks, request, out=flat, interrupted=interrupted)
 
     def on_xla(self, depth: int, *operands: jax.Array) -> list[jax.Array]:
         if not depth:
-            fits = jax.tree.leaves(_xla.run(*self._arguments([*operands, *self._constants])))
+            fits = jax.tree.leaves(_xla.run(*self._arguments(operands)))
             return fits if self._task_axis else [leaf[0] for leaf in fits]
         (size,) = _mapped_axes(operands, 1)
         axes = tuple(0 if operand.shape[0] == size else None for operand in operands)
@@ -194,7 +218,7 @@ def _mapped(
 def _differentiated(
     operands: Sequence[jax.Array], tangents: Sequence[PyTree], *, call: TracedCall, depth: int
 ) -> PyTree:
-    """The fit itself is right, and its tangents are NaN. They may well go unused."""
+    """Only a duality gap gets here. It is right, and its tangent is NaN, which may go unused."""
     results = _fit_p.bind(*operands, call=call, depth=depth)
     unknown = _no_tangent_p.bind(sum(jnp.sum(t) for t in tangents if not isinstance(t, ad.Zero)))
     return results, [
@@ -207,8 +231,8 @@ def _differentiated(
 
 def _refuse_gradient(cotangent: PyTree, _: PyTree) -> NoReturn:
     raise NotImplementedError(
-        "svm.fit has no derivative. Apply jax.lax.stop_gradient to the fit, and differentiate "
-        "svm.objective or the scores at its coefficients."
+        "svm.duality_gap has no derivative. Apply jax.lax.stop_gradient to it, or differentiate "
+        "svm.objective minus the objective of svm.fit."
     )
 
 

@@ -98,7 +98,7 @@ class Batch:
 
         if corners is not None:
             corners = corners._make((np.float64(corners.l1), *map(per_feature, corners[1:])))
-        start = start and Model(per_feature(start.coef), np.float64(start.intercept))
+        start = start and Model(per_feature(start.coef), np.asarray(start.intercept, float)[()])
         penalty = task.penalty._replace(l2=np.float64(l2), corners=corners)
         dual = None if task.dual is None else np.asarray(task.dual, float)
         limits = Limits(np.float64(limits.tol), np.int64(limits.max_epochs), np.int64(limits.seed))
@@ -107,7 +107,7 @@ class Batch:
             for a in (task.targets, task.weights, dual)
         )
         targets, weights, dual = per_row
-        return Inputs(Task(targets, weights, penalty, start, dual), loss, limits)
+        return Inputs(Task(targets, weights, penalty, start, dual, task.load), loss, limits)
 
     def path_of(self, problem: int) -> tuple[int, ...]:
         """It is the same for the problems that differ in their penalty alone."""

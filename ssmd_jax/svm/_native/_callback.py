@@ -11,7 +11,7 @@ from jax.experimental.buffer_callback import buffer_callback
 
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.svm._native import _extension
-from ssmd_jax.svm._result import Fit
+from ssmd_jax.svm._result import Result
 
 
 class _CtrlCAgain:
@@ -21,13 +21,13 @@ class _CtrlCAgain:
 
 
 def call_from_xla(
-    work: Callable[[list[np.ndarray], Fit, Callable[[], bool]], object],
-    shapes: Fit,
+    work: Callable[[list[np.ndarray], Result, Callable[[], bool]], object],
+    shapes: Result,
     *operands: jax.Array,
-) -> Fit:
-    """The fit that `work` writes. It also gets the operands, and a way to ask about Ctrl-C."""
+) -> Result:
+    """The result that `work` writes. It also gets the operands, and a way to ask about Ctrl-C."""
 
-    def callback(_: object, buffers: Fit, *given: PyTree) -> None:
+    def callback(_: object, buffers: Result, *given: PyTree) -> None:
         out, thread = jax.tree.map(np.asarray, buffers), threading.current_thread()
         # Python calls a thread that it did not start a dummy, and these are XLA's.
         watch = thread.name.startswith("Dummy")

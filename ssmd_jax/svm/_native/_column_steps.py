@@ -26,7 +26,7 @@ from ssmd_jax.svm._solver import (
 
 _WIDE = 1000  # With fewer features, Newton's method on all of them is cheap.
 _ROWS_PER_FEATURE = 10
-_NEARLY_IN_USE = 0.5  # the pull on a zero weight, over l1
+NEARLY_IN_USE = 0.5  # the pull on a zero weight, over l1
 _TOLERANCE = 1e-2
 _ROUND = 30  # the most work in one, in passes over the matrix
 _PATIENCE = 8  # rounds in which the gap must halve
@@ -93,7 +93,7 @@ def column_descent(
     while True:
         if columns is None or (wanted & ~columns.held).any():
             columns = None  # The old copy goes first.
-            columns = Columns(rows, wanted | (np.abs(pull) > _NEARLY_IN_USE * l1))
+            columns = Columns(rows, wanted | (np.abs(pull) > NEARLY_IN_USE * l1))
         move = columns.step(
             problem,
             point.model.coef,

@@ -4,15 +4,17 @@ import functools
 
 import numpy as np
 
-from ssmd_jax.losses import Loss
+from ssmd_jax.losses import Joint
 from ssmd_jax.svm import _inputs
+from ssmd_jax.svm._native._class_steps import NativeJointRows
 from ssmd_jax.svm._native._column_steps import column_descent
 from ssmd_jax.svm._native._features_in_use import on_features_in_use
 from ssmd_jax.svm._native._matrix import NativeMatrix
 from ssmd_jax.svm._native._row_steps import coordinate_descent
 from ssmd_jax.svm._native._rows import NativeRows
 from ssmd_jax.svm._native._workers import Workers
-from ssmd_jax.svm._problem import Array, Matrix, Method, Task
+from ssmd_jax.svm._problem import AnyLoss, Array, Matrix, Method, Task
+from ssmd_jax.svm._solver import Rows
 
 _PHASES = (
     functools.partial(column_descent, if_few=True),
@@ -31,9 +33,9 @@ def normalised(weights: np.ndarray) -> np.ndarray:
     return weights
 
 
-def signed(targets: np.ndarray, loss: Loss) -> np.ndarray:
-    """In float64, and −1 or 1 for classes. NaN stays NaN."""
-    if not loss.classifies:
+def signed(targets: np.ndarray, loss: AnyLoss) -> np.ndarray:
+    """In float64, and −1 or 1 for two classes. NaN stays NaN."""
+    if not loss.classifies or isinstance(loss, Joint):
         return np.array(targets, float)
     signs = 2.0 * (targets > 0) - 1
     return signs if targets.dtype.kind in "biu" else signs + 0 * targets
@@ -62,8 +64,8 @@ class NativeData:
         return self.matrix.select(index * self.count + np.arange(self.count))
 
     def rows(
-        self, task: Task, loss: Loss, method: Method, index: int = 0
-    ) -> tuple[NativeRows, np.ndarray | slice]:
+        self, task: Task, loss: AnyLoss, method: Method, index: int = 0
+    ) -> tuple[Rows, np.ndarray | slice]:
         """The rows of positive weight in one of the matrices, and their positions in it."""
         matrix = self.own_rows(index)
         present: Array = slice(None)
@@ -86,4 +88,4 @@ class NativeData:
             method=method,
             phases=_PHASES,
         )
-        return rows, present
+        return NativeJointRows(rows, *method.classes) if method.classes else rows, present

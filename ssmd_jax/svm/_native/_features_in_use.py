@@ -6,6 +6,7 @@ which others the loss pulls on harder than the penalty does, and those join the 
 
 import numpy as np
 
+from ssmd_jax.svm._native._column_steps import NEARLY_IN_USE
 from ssmd_jax.svm._native._interior import interior_steps
 from ssmd_jax.svm._native._row_steps import is_curved, is_tall, needed_ridge
 from ssmd_jax.svm._native._rows import NativeRows
@@ -20,7 +21,6 @@ _FEWEST_ADDED = 128
 _MOST_AT_FIRST = 700  # Steps on rows leave many small weights.
 _LARGEST_SYSTEM = 1500  # Beyond it Newton's method is quicker, since it skips most rows.
 _MOST_IN_USE = 2500  # Beyond it the problem is left to the other phases.
-_NEARLY_IN_USE = 0.5  # the pull on a zero weight, over l1
 _OF_GAP, _OF_GOAL = 0.1, 0.5  # A round ends at the larger of these shares.
 _MOST_ROUNDS = 20
 
@@ -103,5 +103,5 @@ def on_features_in_use(
         stuck = best.gap >= before.gap and not (distinct & ~held & (np.abs(pull) > l1)).any()
         if stuck or np.count_nonzero(used) > _MOST_IN_USE or not is_open(rows, problem, best):
             break
-        held &= used | (np.abs(pull) > _NEARLY_IN_USE * l1)
+        held &= used | (np.abs(pull) > NEARLY_IN_USE * l1)
     return best

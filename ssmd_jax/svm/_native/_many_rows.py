@@ -27,6 +27,7 @@ class ManyRows:
     """
 
     xp: ModuleType = np
+    classes: tuple[int, ...] = ()
 
     def __init__(self, data: NativeData, dense: np.ndarray | None, task: Task, loss: Loss) -> None:
         self.data, self._dense, self.loss = data, dense, loss

@@ -16,18 +16,17 @@ from ssmd_jax.svm._native import _extension
 from ssmd_jax.svm._native._workers import Workers
 from ssmd_jax.svm._problem import Array, Matrix, Model
 
-_SPAN_ENTRIES = 2**19  # Handing less than this to a thread gains nothing.
+SPAN_ENTRIES = 2**19  # Handing less than this to a thread gains nothing.
 _MOST_SPANS = 16
 _BLOCK_ENTRIES = 2**16  # of a dense copy of some rows, which stays in the cache
 _CACHED_WIDTH = 2**18  # Two longer vectors would push each other out of the cache.
-_LARGEST_SYSTEM = 3000  # the side of a matrix to factorise
-_BLAS_SPEED = 12.0  # multiplications that BLAS does while a pass reads one entry
+BLAS_SPEED = 12.0  # multiplications that BLAS does while a pass reads one entry
 CALL_COST = 30_000  # of the Python around one product, in entries
 VECTOR_COST = 8  # of the arithmetic around one product, for each number of a vector
 _FEWEST_IN_BLOCK = 256  # rows that are summed apart from the rest,
 _BLOCK_WORK = 16  # or as many as hold so many entries for each feature
 _SPAN_WORK = 4  # A span reads at least so many entries for each number that it writes.
-_FEWEST_COPIED = 128  # rows or columns in a dense block, so that BLAS runs at its speed
+FEWEST_COPIED = 128  # rows or columns in a dense block, so that BLAS runs at its speed
 
 
 def is_mapped(array: object) -> bool:
@@ -112,11 +111,11 @@ class NativeMatrix:
     def spans(self, output: int, work: int = 0) -> list[tuple[int, int]]:
         """Where each span begins and ends. It takes enough rows to pay for its own `output`."""
         work = work or self.entries
-        most = min(work // _SPAN_ENTRIES, work // (_SPAN_WORK * output + 1), _MOST_SPANS)
+        most = min(work // SPAN_ENTRIES, work // (_SPAN_WORK * output + 1), _MOST_SPANS)
         count = 2 ** int(math.log2(max(most, 1)))
         return list(itertools.pairwise(self.count * k // count for k in range(count + 1)))
 
-    def _over_spans(self, job: Callable[[int, int], Array], output: int, work: int = 0) -> Array:
+    def over_spans(self, job: Callable[[int, int], Array], output: int, work: int = 0) -> Array:
         """The sum of job(begin, end)."""
         total, *rest = self.workers.map(lambda span: job(*span), self.spans(output, work))
         for part in rest if total is not None else ():
@@ -126,7 +125,7 @@ class NativeMatrix:
     def measure(self) -> tuple[np.ndarray, bool]:
         """The squared norm of each row, and whether some row names a column twice."""
         norms, poll = np.empty(self.count), self.workers.poll
-        repeats = self._over_spans(lambda *span: self.kernel.measure_rows(*span, norms, poll), 0)
+        repeats = self.over_spans(lambda *span: self.kernel.measure_rows(*span, norms, poll), 0)
         return norms, bool(repeats)
 
     def column_uses(self, spans: list[tuple[int, int]]) -> np.ndarray:
@@ -150,7 +149,7 @@ class NativeMatrix:
             return pull
 
         poll()
-        return scores, self._over_spans(job, 0 if mix is None else self.width)
+        return scores, self.over_spans(job, 0 if mix is None else self.width)
 
     def accumulate(
         self, kernel: Callable[..., None], shape: tuple[int, ...], *inputs: Array, work: int = 0
@@ -163,7 +162,7 @@ class NativeMatrix:
             return out
 
         self.workers.poll()
-        return self._over_spans(job, math.prod(shape), work)
+        return self.over_spans(job, math.prod(shape), work)
 
     def column_sums(self, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         sums, squares = self.accumulate(self.kernel.column_sums, (2, self.width), weights)
@@ -175,99 +174,34 @@ class NativeMatrix:
 
     def gram_costs(self) -> tuple[float, float]:
         """Of a Gram matrix from dense copies of the rows, and of one from their entries."""
-        copied = self.count * self.width * (1 + self.width / (2 * _BLAS_SPEED))
+        copied = self.count * self.width * (1 + self.width / (2 * BLAS_SPEED))
         if self.lengths is None:
             return copied, math.inf
         return copied, float(np.square(self.lengths, dtype=float).sum()) / 2
 
+    def dense_rows(self, begin: int, end: int, scale: Array, centre: Array) -> np.ndarray:
+        """A copy of some rows, as scale·(x − centre)."""
+        block = np.empty((end - begin, self.width))
+        self.workers.poll()
+        self.kernel.take(begin, end, scale, centre, block, self.workers.poll)
+        return block
+
     def over_blocks(
         self,
-        term: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        term: Callable[[slice], np.ndarray],
         shape: tuple[int, ...],
-        root: np.ndarray,
-        centre: np.ndarray,
+        *,
+        width: int,
+        work: float,
     ) -> np.ndarray:
-        """The sum of term(their `root`, rows) over dense blocks of the rows root·(x − centre)."""
+        """The sum of term(some rows), in blocks that stay in the cache if they are this wide."""
         self.workers.use_blas()
-        step = max(_FEWEST_COPIED, _BLOCK_ENTRIES // self.width)
+        step = max(FEWEST_COPIED, _BLOCK_ENTRIES // width)
 
         def job(begin: int, end: int) -> np.ndarray:
-            total, room = np.zeros(shape), np.empty((step, self.width))
+            total = np.zeros(shape)
             for first in range(begin, end, step):
-                self.workers.poll()
-                block = room[: min(step, end - first)]
-                self.kernel.take(first, first + len(block), root, centre, block, self.workers.poll)
-                total += term(root[first : first + len(block)], block)
+                total += term(slice(first, min(first + step, end)))
             return total
 
-        return self._over_spans(job, 4 * math.prod(shape), int(self.gram_costs()[0]))
-
-
-class NativeWeightedRows:
-    """`WeightedRows` on the kernels."""
-
-    def __init__(self, matrix: NativeMatrix, stiffness: np.ndarray) -> None:
-        chosen = np.flatnonzero(stiffness > 0)
-        self._matrix, self._stiffness = matrix.select(chosen), stiffness[chosen]
-        self.count, self.entries = len(chosen), self._matrix.entries
-        self.root = np.sqrt(self._stiffness)
-
-    def column_sums(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._matrix.column_sums(self._stiffness)
-
-    def product(self, vector: np.ndarray, shift: float) -> np.ndarray:
-        matrix, inputs = self._matrix, (self._stiffness, vector, float(shift))
-        return matrix.accumulate(matrix.kernel.stiffness_product, (matrix.width,), *inputs)
-
-    def centred_gram(self, centre: np.ndarray) -> np.ndarray:
-        shape = 2 * centre.shape
-        return self._matrix.over_blocks(lambda _, Z: Z.T @ Z, shape, self.root, centre)
-
-    def centred_sum(self, centre: np.ndarray) -> np.ndarray:
-        return self._matrix.over_blocks(np.matmul, centre.shape, self.root, centre)
-
-    def gram(self, centre: np.ndarray) -> np.ndarray:
-        matrix = self._matrix
-        copied, sparse = matrix.gram_costs()
-        # Centring after the sum loses digits to a column with a large mean, so it must pay well.
-        if copied <= max(2 * sparse, _SPAN_ENTRIES / 4):
-            return self.centred_gram(centre)
-        shape = matrix.width, matrix.width
-        half = matrix.accumulate(matrix.kernel.half_gram, shape, self._stiffness, work=int(sparse))
-        if centre.any():
-            half -= np.outer(self.pull(self.root) - self._stiffness.sum() / 2 * centre, centre)
-        return half + half.T
-
-    def row_gram(self, scale: np.ndarray) -> np.ndarray:
-        matrix = self._matrix
-        gram = np.zeros((self.count, self.count))
-        if matrix.is_sparse:
-            matrix.kernel.row_gram(scale, gram, matrix.workers.poll)
-            return gram * np.outer(self.root, self.root)
-        matrix.workers.use_blas()
-        chosen = slice(None) if matrix.positions is None else matrix.positions
-        for first in range(0, matrix.width, 4 * _FEWEST_COPIED):
-            matrix.workers.poll()
-            columns = slice(first, first + 4 * _FEWEST_COPIED)
-            block = matrix.X[chosen, columns] * np.sqrt(scale[columns])
-            gram += block @ block.T
-        return gram * np.outer(self.root, self.root)
-
-    def scores(self, vector: np.ndarray) -> np.ndarray:
-        return self.root * self._matrix.products(Model(vector, 0.0), None)[0]
-
-    def pull(self, mix: np.ndarray) -> np.ndarray:
-        return self._matrix.products(None, self.root * mix)[1]
-
-    def costs(self) -> tuple[float, float, float]:
-        matrix = self._matrix
-        row_gram = self.count * self.entries / (2 if matrix.is_sparse else 2 * _BLAS_SPEED)
-        product = 2 * self.entries + VECTOR_COST * (self.count + matrix.width) + CALL_COST
-        by_features = min(matrix.gram_costs()) + factoring_cost(matrix.width)
-        return product, by_features, row_gram + factoring_cost(self.count)
-
-
-def factoring_cost(side: int) -> float:
-    return (
-        side**2 * (VECTOR_COST + side / (3 * _BLAS_SPEED)) if side <= _LARGEST_SYSTEM else math.inf
-    )
+        return self.over_spans(job, 4 * math.prod(shape), int(work))

@@ -15,12 +15,12 @@ from ssmd_jax.svm._native._data import NativeData
 from ssmd_jax.svm._native._features_in_use import FEW_ROWS
 from ssmd_jax.svm._native._many_rows import ManyRows
 from ssmd_jax.svm._native._matrix import NativeMatrix
+from ssmd_jax.svm._native._weighted import LARGEST_COPY
 from ssmd_jax.svm._problem import Array, LinearProblem, Method, Model, Task
 from ssmd_jax.svm._result import Fit
 from ssmd_jax.svm._solver import Best, Opening, answer, goal, is_open, judge
 
 _SMALL = 2**19  # entries, for each problem on a matrix. Beyond this, Python's share is small.
-_LARGEST = 2**23  # entries of a matrix that is copied
 _SEVERAL = 4  # With fewer problems, Newton's method is the better start on a tall matrix,
 _TINY = 25_000  # unless a pass over it costs under this.
 _DENSE_GRAM_ROWS, _SPARSE_GRAM_ROWS = 30, 4  # that each problem pays for by its shorter steps
@@ -80,6 +80,8 @@ def is_worth_a_try(
         problems: Those on this matrix.
         in_all: Those of the whole call.
     """
+    if method.classes or every.load is not None:
+        return False
     alone = in_all < _SEVERAL
     # Only Newton's method gains from a model to start from.
     if method.plain or (alone and every.start is not None and not method.grade):
@@ -89,7 +91,7 @@ def is_worth_a_try(
     if alone and matrix.count <= min(FEW_ROWS, matrix.width) and np.any(every.penalty.l1):
         return False
     packs = every.penalty.corners is None and _working.gains_from_packing(matrix)
-    return matrix.entries <= (_LARGEST if packs else min(_SMALL * problems, _LARGEST))
+    return matrix.entries <= (LARGEST_COPY if packs else min(_SMALL * problems, LARGEST_COPY))
 
 
 def _gains_from_gram(data: NativeData, problems: int) -> bool:

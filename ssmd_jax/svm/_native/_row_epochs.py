@@ -44,6 +44,8 @@ class _End(NamedTuple):
 class Coordinates:
     """β, and the sum of rows that it stands for."""
 
+    overhead = 200_000.0
+
     def __init__(
         self, rows: NativeRows, plan: CoordinatePlan, start: Model, dual: np.ndarray
     ) -> None:

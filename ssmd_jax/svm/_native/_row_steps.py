@@ -14,22 +14,25 @@ a seed fixes the result. The unit of work is one entry of the matrix.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from ssmd_jax import losses
 from ssmd_jax._core.value import Number
-from ssmd_jax.svm._native._matrix import CALL_COST, VECTOR_COST, NativeMatrix, factoring_cost
-from ssmd_jax.svm._native._row_epochs import CoordinatePlan, Coordinates
+from ssmd_jax.svm._native._matrix import CALL_COST, VECTOR_COST, NativeMatrix
+from ssmd_jax.svm._native._row_epochs import CoordinatePlan, Coordinates, Round
 from ssmd_jax.svm._native._rows import NativeRows
+from ssmd_jax.svm._native._weighted import factoring_cost
 from ssmd_jax.svm._problem import LinearProblem, Regularizer
-from ssmd_jax.svm._solver import Best, ProofRows, column_reach, goal, is_open, judge
+from ssmd_jax.svm._solver import Best, ProofRows, Rows, column_reach, goal, is_open, judge
 
 # A round's length, in passes over the matrix. An epoch in which every row moves is two.
 _FIRST_ROUND = 4.0
 _SHORTEST_ROUND = 1.0
-_PROOF_PASSES = 1.5  # the work of a certificate,
-_ROUND_OVERHEAD = 200_000  # and of the Python around it
+_PROOF_PASSES = 1.5  # the work of a certificate
 NEEDED_SHARE = 0.6  # Skipping rows makes each round quicker, so the work foreseen is too high.
 SPENT_SHARE = 0.7  # The rate is uncertain, so no round is longer than this share of all before it.
 RECENT = 0.6  # The rate is that since this share of the work so far.
@@ -59,6 +62,17 @@ _SEARCH_COST, _STEP_OVERHEAD = 20, 500_000  # of a step's line search for each r
 _CURVED_STEPS, _CORNERED_STEPS = (6, 1), (8, 5)  # to reach 1e-3, and for each further digit
 
 
+class Steps(Protocol):
+    """The state of steps on single rows. See `Coordinates`."""
+
+    dual: np.ndarray
+    overhead: float  # the work of the Python around a round
+
+    def run(self, *, budget: float, most_visits: int, seed: int) -> Round: ...
+
+    def observe(self, scores: np.ndarray) -> None: ...
+
+
 def is_tall(rows: ProofRows | NativeMatrix) -> bool:
     return rows.count > _TALL * rows.width
 
@@ -82,6 +96,11 @@ def needed_ridge(rows: NativeRows, problem: LinearProblem, curvature: float) -> 
     return float(ridge_for(rows, problem.penalty, _difficulty(rows, curvature)))
 
 
+def decades(tol: Number) -> Number:
+    """How many lie between 1e-3 and a `tol` below it."""
+    return np.log10(1e-3 / np.minimum(np.maximum(tol, SMALLEST_GOAL), 1e-3))
+
+
 def finish_cost(matrix: NativeMatrix, tol: Number, *, curved: bool, rows_left: int) -> Number:
     """A guess at the work of the other two phases."""
     count, width, pass_cost = matrix.count, matrix.width, matrix.pass_cost
@@ -91,9 +110,8 @@ def finish_cost(matrix: NativeMatrix, tol: Number, *, curved: bool, rows_left: i
     by_features = share * min(matrix.gram_costs()) / 2 + 2 * factoring_cost(width)
     step = _PROOF_PASSES * pass_cost + _SEARCH_COST * count + _STEP_OVERHEAD
     step += min(by_features, by_iterations)
-    decades = np.log10(1e-3 / np.minimum(np.maximum(tol, SMALLEST_GOAL), 1e-3))
     first, per_decade = _CURVED_STEPS if curved else _CORNERED_STEPS
-    return (first + per_decade * decades) * step * (1 if is_tall(matrix) else _WIDE_COST)
+    return (first + per_decade * decades(tol)) * step * (1 if is_tall(matrix) else _WIDE_COST)
 
 
 def _finish_cost(rows: NativeRows, problem: LinearProblem, rows_left: int) -> float:
@@ -132,40 +150,62 @@ def _work_needed(history: list[tuple[float, float]], aim: float) -> float:
     return math.log(gap / aim) * (spent - then) / fall if fall > 0 else math.inf
 
 
-def coordinate_descent(
-    rows: NativeRows, problem: LinearProblem, reach: np.ndarray, best: Best, curvature: float
+def in_rounds(
+    rows: Rows,
+    problem: LinearProblem,
+    reach: np.ndarray,
+    best: Best,
+    *,
+    steps: Steps,
+    pass_cost: float,
+    other_cost: Callable[[int], float],
 ) -> Best:
-    """Rounds of epochs, each ended by a certificate, for as long as the gap falls fast enough."""
-    plan = _plan(rows, problem, curvature) if is_open(rows, problem, best) else None
+    """Rounds of epochs, each ended by a certificate, for as long as the gap falls fast enough.
+
+    Args:
+        other_cost: That of the later phases, given the rows that are not skipped.
+    """
     limits, finish = problem.limits, problem.method.finish
-    if plan is None:
-        return best
-    coordinates = Coordinates(rows, plan, best.model, best.dual)
     aim = max(goal(rows, problem), SMALLEST_GOAL)
     most_epochs = -(-limits.max_epochs // 2) if finish else limits.max_epochs
     history = [(0.0, 1.0)]  # the work so far, and the relative gap
-    budget, visits = _FIRST_ROUND * rows.pass_cost, best.epochs * rows.count
+    budget, visits = _FIRST_ROUND * pass_cost, best.epochs * rows.count
     while True:
-        done = coordinates.run(
+        done = steps.run(
             budget=budget,
             most_visits=most_epochs * rows.count - visits,
             seed=limits.seed + len(history),
         )
         visits = max(visits + done.visits, (best.epochs + 1) * rows.count)
         best = best._replace(epochs=min(visits // rows.count, limits.max_epochs))
-        best, proof = judge(rows, problem, reach, best, done.average, coordinates.dual)
+        best, proof = judge(rows, problem, reach, best, done.average, steps.dual)
         if not is_open(rows, problem, best) or best.epochs >= most_epochs:
             return best
-        coordinates.observe(proof.scores)
+        steps.observe(proof.scores)
         if proof.allowance > LOOSE_REACH * aim * best.upper:
             reach = column_reach(rows)
 
-        spent = history[-1][0] + done.work + _PROOF_PASSES * rows.pass_cost + _ROUND_OVERHEAD
+        spent = history[-1][0] + done.work + _PROOF_PASSES * pass_cost + steps.overhead
         history.append((spent, best.gap / best.upper))
-        needed, other = _work_needed(history, aim), _finish_cost(rows, problem, done.rows_left)
+        needed, other = _work_needed(history, aim), other_cost(done.rows_left)
         # The rate is low at first, so the worse it looks, the less is spent on making sure.
         crawling = needed > other and spent > other * other / needed / 4
         if crawling and (finish or best.gap > best.upper / 2):
             return best
         wanted = min(NEEDED_SHARE * needed, SPENT_SHARE * spent)
-        budget = max(wanted, _SHORTEST_ROUND * rows.pass_cost, 2 * _ROUND_OVERHEAD)
+        budget = max(wanted, _SHORTEST_ROUND * pass_cost, 2 * steps.overhead)
+
+
+def coordinate_descent(
+    rows: NativeRows, problem: LinearProblem, reach: np.ndarray, best: Best, curvature: float
+) -> Best:
+    plan = _plan(rows, problem, curvature) if is_open(rows, problem, best) else None
+    if plan is None:
+        return best
+    steps, other = (
+        Coordinates(rows, plan, best.model, best.dual),
+        partial(_finish_cost, rows, problem),
+    )
+    return in_rounds(
+        rows, problem, reach, best, steps=steps, pass_cost=rows.pass_cost, other_cost=other
+    )

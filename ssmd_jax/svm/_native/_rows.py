@@ -9,7 +9,8 @@ import numpy as np
 
 from ssmd_jax import losses
 from ssmd_jax.svm._native import _extension
-from ssmd_jax.svm._native._matrix import NativeMatrix, NativeWeightedRows
+from ssmd_jax.svm._native._matrix import NativeMatrix
+from ssmd_jax.svm._native._weighted import NativeWeightedRows
 from ssmd_jax.svm._problem import Array, Corners, Method, Model
 from ssmd_jax.svm._solver import (
     BatchPlan,
@@ -52,6 +53,7 @@ class NativeRows:
     """The rows of positive weight, and only those."""
 
     xp: ModuleType = np
+    classes: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -106,6 +108,9 @@ class NativeRows:
 
     def sum(self, per_row: np.ndarray) -> np.float64:
         return per_row.sum()
+
+    def total(self, local: Array) -> Array:
+        return local
 
     def extremes(self, per_row: np.ndarray) -> tuple[np.float64, np.float64]:
         return per_row.min(), per_row.max()

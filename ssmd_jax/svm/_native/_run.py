@@ -1,7 +1,6 @@
 """Run the solver on the native backend, with threads over the problems of a call."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -12,9 +11,18 @@ from ssmd_jax.svm._native._data import NativeData
 from ssmd_jax.svm._native._matrix import NativeMatrix
 from ssmd_jax.svm._native._quick import Quick, group_size, is_worth_a_try
 from ssmd_jax.svm._native._workers import Workers
-from ssmd_jax.svm._problem import Array, LinearProblem, Matrix, Model, Request, Task
-from ssmd_jax.svm._result import Fit, blank_fit
-from ssmd_jax.svm._solver import Chunk, Outcome, advance, solve, with_chunk
+from ssmd_jax.svm._problem import (
+    Array,
+    LinearProblem,
+    Matrix,
+    Model,
+    Request,
+    Task,
+    blank_result,
+    kind_of_result,
+)
+from ssmd_jax.svm._result import Result, fit_in, map_parts
+from ssmd_jax.svm._solver import BEFORE_POLISH, Chunk, Outcome, advance, solve, with_chunk
 
 _CHAIN = 8  # A path is cut into chains of so many penalties, each started from the one before it.
 _SMALL = 2**15  # A smaller sparse matrix is made dense, so that both forms give the same model.
@@ -26,14 +34,16 @@ _USEFUL_GAP = 0.5  # A first try that ends above this share of its objective is 
 def _needed_columns(X: Matrix, every: Task, workers: Workers) -> np.ndarray | None:
     """Those of a sparse matrix whose weight can be other than zero. None stands for all."""
     corners, width = every.penalty.corners, X.shape[1]
-    if isinstance(X, np.ndarray) or (corners is None and _COLUMN_COST * width < X.nnz):
+    if isinstance(X, np.ndarray) or every.load is not None:
+        return None
+    if corners is None and _COLUMN_COST * width < X.nnz:
         return None
     needed = NativeMatrix(X, workers).column_uses([(0, X.shape[0])])[0] > 0
     needed[0] = True
     if corners is not None:
         needed |= ~((corners.lower <= 0).all(0) & (corners.upper >= 0).all(0))
     if every.start is not None:
-        needed |= every.start.coef.any(0)
+        needed |= every.start.coef.reshape(-1, width).any(0)
     return np.flatnonzero(needed) if np.count_nonzero(needed) < _WORTH_DROPPING * width else None
 
 
@@ -54,7 +64,7 @@ class _Part:
         problems: np.ndarray,
         batch: Batch,
         request: Request,
-        out: Fit,
+        out: Result,
         workers: Workers,
     ) -> None:
         self._problems, self._batch, self._request = problems, batch, request
@@ -63,7 +73,7 @@ class _Part:
         X = X if self._columns is None else _with_columns(X, self._columns)
         X = X.toarray() if not isinstance(X, np.ndarray) and count * X.shape[1] <= _SMALL else X
         self._data = NativeData(X, workers, count)
-        self._tried = False
+        self._fits, self._tried = fit_in(out), False
 
     def solve(self) -> None:
         unfinished = self._first_try()
@@ -74,19 +84,24 @@ class _Part:
         ]
         self._workers.map(lambda job: self._solve_chain(*job), chains)
 
-    def _store(self, problems: Array, fit: Fit, rows: np.ndarray | slice) -> None:
-        """Write the fit of one problem, or of an array of them, that was made on these `rows`."""
-        out = self._out
-        if self._columns is None:
-            out.coef[problems] = fit.coef
-        else:
-            out.coef[problems] = (0 * fit.intercept).reshape(*np.shape(problems), 1)  # NaN stays.
-            out.coef[np.expand_dims(problems, -1), self._columns] = fit.coef
-        dual = np.zeros((*np.shape(problems), self._data.count), out.dual.dtype)
-        dual[..., rows] = fit.dual
-        out.dual[problems] = dual
-        for name in ("intercept", "objective", "dual_gap", "converged", "num_epochs"):
-            getattr(out, name)[problems] = np.squeeze(getattr(fit, name))
+    def _store(self, problems: Array, out: Result, found: Result, rows: np.ndarray | slice) -> None:
+        """Write the result of one problem, or of an array of them, that was found on these `rows`."""
+
+        def put(whole: np.ndarray, part: np.ndarray, places: np.ndarray | slice | None) -> None:
+            if isinstance(places, np.ndarray):
+                # A model that is NaN is so in the columns that were dropped too.
+                filled = np.empty((*part.shape[:-1], whole.shape[-1]), part.dtype)
+                filled[...], filled[..., places] = part[..., :1] * False, part
+                part = filled
+            whole[problems] = part.reshape(np.shape(problems) + whole.shape[1:])
+
+        map_parts(
+            out,
+            found,
+            per_feature=lambda whole, part: put(whole, part, self._columns),
+            per_row=lambda whole, part: put(whole, part, rows),
+            other=lambda whole, part: put(whole, part, None),
+        )
 
     def _rows_in_use(self, every: Task) -> np.ndarray | None:
         """Those to which some problem gives weight, unless that is all. The rest change nothing."""
@@ -104,15 +119,23 @@ class _Part:
         if not is_worth_a_try(matrix, every, method, problems=each, in_all=self._batch.size):
             return np.ones((matrices, each), bool)
         data = data if used is None else NativeData(matrix.X[used], self._workers)
+        polish, method = (
+            method.polish,
+            method._replace(float32=method.float32 and not method.polish),
+        )
         quick = Quick(data, method, problems=each, corners=every.penalty.corners is not None)
 
         def fit_group(problems: np.ndarray) -> np.ndarray:
-            fit, unfinished = quick.fit(self._batch.take(problems, self._columns, used))
-            self._store(problems, fit, slice(None) if used is None else used)
+            inputs = self._batch.take(problems, self._columns, used)
+            if polish:  # With room for rounding the fit, when it is stored.
+                tol = np.minimum(inputs.limits.tol, BEFORE_POLISH / 2)
+                inputs = inputs._replace(limits=inputs.limits._replace(tol=tol))
+            fit, unfinished = quick.fit(inputs)
+            self._store(problems, self._fits, fit, slice(None) if used is None else used)
             if report is not None:
                 gaps = fit.dual_gap / np.where(fit.objective > 0, fit.objective, 1)
                 report(fit.num_epochs.max(), gaps.max())
-            return unfinished
+            return unfinished | polish
 
         self._tried, groups = True, 1 if matrices > 1 else -(-each // quick.group_size)
         found = self._workers.map(fit_group, np.array_split(self._problems.ravel(), groups))
@@ -134,34 +157,41 @@ class _Part:
         )
         return [path[at : at + _CHAIN] for path in ordered for at in range(0, len(path), _CHAIN)]
 
-    def _stored_start(self, problem: int, present: Array) -> tuple[Model, np.ndarray]:
-        out = self._out
-        coef = out.coef[problem, slice(None) if self._columns is None else self._columns]
-        model = Model(np.array(coef, float), np.float64(out.intercept[problem]))
-        return model, np.array(out.dual[problem, present], float)
+    def _started(self, task: Task, source: int, present: Array) -> Task:
+        """The task, to be started from the stored fit of the problem `source`."""
+        fits, columns = self._fits, slice(None) if self._columns is None else self._columns
+        parts = (
+            fits.coef[source][..., columns],
+            fits.intercept[source],
+            fits.dual[source][..., present],
+        )
+        coef, intercept, dual = (np.array(part, float, order="C")[()] for part in parts)
+        return task._replace(start=Model(coef, intercept), dual=dual)
 
     def _solve_chain(self, matrix: int, chain: list[int]) -> None:
         """The full solver, from the fit before in the chain or else from the first try."""
-        out, method, report = self._out, self._request.method, self._request.report
+        fits, method, report = self._fits, self._request.method, self._request.report
         task, loss, _ = self._batch.take(chain[0], self._columns)
         rows, present = self._data.rows(task, loss, method, matrix)
         for before, problem in zip([None, *chain], chain, strict=False):
             task, _, limits = self._batch.take(problem, self._columns)
-            start, dual = task.start, None if task.dual is None else task.dual[present]
-            useful = self._tried and out.dual_gap[problem] < _USEFUL_GAP * out.objective[problem]
+            task = task._replace(dual=None if task.dual is None else task.dual[..., present])
+            useful = self._tried and fits.dual_gap[problem] < _USEFUL_GAP * fits.objective[problem]
+            follows = (
+                before is not None and not method.plain and np.isfinite(fits.objective[before])
+            )
             spent = 0
-            if before is not None and not method.plain and np.isfinite(out.objective[before]):
-                start, dual = self._stored_start(before, present)
-            elif useful and not method.grade:
-                (start, dual), spent = (
-                    self._stored_start(problem, present),
-                    int(out.num_epochs[problem]),
-                )
+            if useful and not method.grade and (fits.converged[problem] or not follows):
+                task, spent = self._started(task, problem, present), int(fits.num_epochs[problem])
+            elif follows:
+                task = self._started(task, before, present)
             limits = limits._replace(
                 max_epochs=int(limits.max_epochs) - spent, seed=int(limits.seed)
             )
-            fit = solve(rows, LinearProblem(task.penalty, limits, method, report), start, dual)
-            self._store(problem, replace(fit, num_epochs=fit.num_epochs + spent), present)
+            found = solve(rows, LinearProblem(task.penalty, limits, method, report), task)
+            self._store(problem, self._out, found, present)
+            if spent:
+                fits.num_epochs[problem] += spent
 
 
 def run(
@@ -169,9 +199,9 @@ def run(
     tasks: Sequence[Task],
     request: Request,
     *,
-    out: Fit | None = None,
+    out: Result | None = None,
     interrupted: Callable[[], bool] = bool,
-) -> Fit:
+) -> Result:
     """Solve each task. The result holds NumPy arrays, with the problems of the `Batch` on axis 0.
 
     Args:
@@ -185,7 +215,8 @@ def run(
         batch.by_matrix.shape[1],
     )
     if out is None:
-        out = blank_fit(np.empty, (batch.size,), (count, width), request.method.float32)
+        kind = kind_of_result(tasks[0], request.method)
+        out = blank_result(kind, request.method, np.empty, (batch.size,), (count, width))
     # Small matrices go together, until their problems fill a group.
     step = max(1, group_size(X.rows.size // batch.matrices, count + width) // each)
 

@@ -13,8 +13,9 @@ from ssmd_jax.svm._solver._certificate import (
     returnable,
     upper_bound,
 )
+from ssmd_jax.svm._solver._joint_rows import JointRows
 from ssmd_jax.svm._solver._mirror import column_reach
-from ssmd_jax.svm._solver._rows import Best, ProofRows
+from ssmd_jax.svm._solver._rows import Best, ProofRows, per_feature, per_row
 
 
 def goal(rows: ProofRows, problem: LinearProblem) -> Number:
@@ -79,15 +80,17 @@ def begin(rows: ProofRows, problem: LinearProblem, reach: Array) -> tuple[Best, 
     """
     xp, penalty = rows.xp, problem.penalty
     intercept = xp.zeros(())[()]
-    if problem.method.fit_intercept:
+    if isinstance(rows, JointRows):
+        intercept = problem.method.fit_intercept * rows.first_intercepts()
+    elif problem.method.fit_intercept:
         # If any constant has no loss at all, then the middle of the targets has none.
         least, greatest = rows.extremes(rows.targets)
         intercept = least / 2 + greatest / 2
         if not rows.loss.classifies:
             lossless = rows.loss_sums(xp.zeros(rows.count) + intercept, 0.0)[0] == 0
             intercept = rows.choose(lossless, intercept, rows.sum(rows.weights * rows.targets))
-    model = returnable(rows, problem, Model(xp.zeros(rows.width), intercept))
-    scores = xp.zeros(rows.count) + model.intercept
+    model = returnable(rows, problem, Model(per_feature(rows), intercept))
+    scores = per_row(rows) + model.intercept
     slope, loss = loss_scale(rows, scores)
     curvature = rows.choose(slope * loss > 0, slope * (slope / loss), xp.ones_like(loss))
     upper = loss
@@ -102,7 +105,7 @@ def begin(rows: ProofRows, problem: LinearProblem, reach: Array) -> tuple[Best, 
     valid = _is_valid(rows, problem) & xp.isfinite(rows.reduce(xp.max, reach) + upper)
     upper = rows.choose(valid, upper * (1 + 2.0**-51 * (rows.depths.terms + 64)), upper * xp.nan)
     kept = None if rows.loss.classifies else scores
-    return Best(model, upper, xp.zeros(rows.count), xp.zeros_like(upper), 0, kept), curvature
+    return Best(model, upper, per_row(rows), xp.zeros_like(upper), 0, kept), curvature
 
 
 class Opening(NamedTuple):
@@ -126,7 +129,7 @@ def opening_at(
     cold, curvature = begin(rows, problem, reach)
     best = cold
     if start is not None:
-        spoiled = 0 * (rows.reduce(rows.xp.sum, 0 * start.coef) + start.intercept)
+        spoiled = rows.reduce(rows.xp.sum, 0 * start.coef + 0 * start.intercept)
         dual = rows.slopes(rows.products(start, None)[0]) if dual is None else dual
         best = cold._replace(upper=cold.upper + spoiled)
         best = judge(rows, problem, reach, best, start, dual)[0]

@@ -9,11 +9,13 @@ moved apart by a bound on their rounding errors: a sum whose terms each go throu
 additions is off by at most k·u·Σ|terms|, in any order.
 """
 
+import math
 from typing import NamedTuple
 
 from ssmd_jax import losses
 from ssmd_jax._core.value import Number
-from ssmd_jax.svm._problem import Array, Corners, LinearProblem, Model, Regularizer
+from ssmd_jax.svm._problem import NEVER, Array, Corners, LinearProblem, Model, Regularizer
+from ssmd_jax.svm._solver._joint_rows import JointRows
 from ssmd_jax.svm._solver._rows import ProofRows
 
 UNIT = 2.0**-53 * 1.01  # u, with room for the terms of second order
@@ -53,6 +55,7 @@ def penalty_value(rows: ProofRows, penalty: Regularizer, coef: Array) -> Number:
 def returnable(rows: ProofRows, problem: LinearProblem, model: Model) -> Model:
     """The model inside its bounds, and in the precision in which the user will get it."""
     xp, corners = rows.xp, problem.penalty.corners
+    model = rows.normalised(model) if isinstance(rows, JointRows) else model
     coef = model.coef if corners is None else corners.clip(xp, model.coef)
     if not problem.method.float32:
         return Model(coef, model.intercept)
@@ -65,6 +68,10 @@ def returnable(rows: ProofRows, problem: LinearProblem, model: Model) -> Model:
     return Model(nearest, rows.in_float32(model.intercept))
 
 
+def _weight_count(rows: ProofRows) -> int:
+    return rows.width * math.prod(rows.classes)
+
+
 def _tube(loss: losses.Loss) -> Number:
     return loss.epsilon if isinstance(loss, losses.Piecewise) else 0.0
 
@@ -75,27 +82,27 @@ def upper_bound(
     """The model or a better multiple of it, its objective, and the error allowed for in a score."""
     xp, depths, penalty = rows.xp, rows.depths, problem.penalty
     magnitudes = xp.abs(model.coef)
+    lift = xp.abs(model.intercept)
+    if rows.classes:  # A class at NEVER could matter only if another's terms were as large.
+        lift = xp.where(model.intercept == NEVER, 0, lift).max()
     size = rows.dot(magnitudes, reach)  # at least Σ|x_j·w_j|, for every row
     if depths.row_norm is not None:
         size = xp.minimum(
             size, depths.row_norm * (xp.sqrt(rows.dot(magnitudes, magnitudes)) + 1e-150)
         )
-    size += (size > 0) * xp.abs(model.intercept)  # With w = 0 the scores are exact.
+    size += (size > 0) * lift  # With w = 0 the scores are exact.
     error = UNIT * ((depths.score + 8) * size + 8 * _tube(rows.loss))
     if depths.flushed:
         error += depths.flushed * rows.reduce(xp.sum, magnitudes)
     loss, least_margin = rows.loss_sums(scores, error)
     upper = penalty_value(rows, penalty, model.coef) + loss
 
-    if (
-        isinstance(rows.loss, losses.Piecewise)
-        and rows.loss.classifies
-        and not problem.method.grade
-    ):
+    hinged = isinstance(rows.loss, losses.Piecewise | losses.CrammerSinger) and rows.loss.classifies
+    if hinged and not problem.method.grade:
         # On separable data P is tiny, and a margin that falls short by a rounding would outweigh
         # it. A slightly larger model clears every margin, and has no loss at all.
         rounding = 2 * (FLOAT32_UNIT if problem.method.float32 else UNIT)
-        least_margin -= 2 * error + rounding * size
+        least_margin -= (2 if rows.classes else 1) * (2 * error + rounding * size)
 
         def stretched() -> tuple[Model, Number]:
             larger = Model(model.coef / least_margin, model.intercept / least_margin)
@@ -107,7 +114,7 @@ def upper_bound(
             return rows.choose(inside & (value < upper), (larger, value), (model, upper))
 
         model, upper = rows.when(least_margin > 0, stretched, (model, upper))
-    return model, upper * (1 + UNIT * (2 * depths.terms + rows.width + 16)), error
+    return model, upper * (1 + UNIT * (2 * depths.terms + _weight_count(rows) + 16)), error
 
 
 def conjugate_terms(
@@ -145,6 +152,24 @@ def pull_of(rows: ProofRows, dual: Array, vector: Array, reach: Array, depth: Nu
     return Pull(dual, value, magnitude, squares, vector, error)
 
 
+def _with_imbalance(rows: JointRows, l2: Number, pull: Pull) -> Pull:
+    """With the value lowered by the most that it can cost to balance every class exactly.
+
+    The flows between the classes are a circulation plus paths, which carry half of the imbalance
+    in all. Handing those back to the rows' own classes keeps every p on its simplex. It changes
+    each class's Σ c·|β| by at most the imbalance, and each flow by half as much.
+    """
+    xp, (classes,), mix = rows.xp, rows.classes, rows.weights * pull.dual
+    imbalance = xp.abs(rows.per_class(mix)).sum() + sum_error(rows) * rows.sum(xp.abs(mix))
+    shift = math.sqrt(classes) * imbalance * rows.depths.row_norm  # of v
+    most = pull.error + xp.abs(pull.vector)
+    conjugate = shift * (xp.sqrt(rows.dot(most, most)) + shift) / l2
+    # The entropy of a mass m, spread over K classes, is at most m·(1 + log(K/m)).
+    moved = classes * imbalance
+    entropy = moved * (2 + xp.abs(xp.log(classes / xp.maximum(moved, 1e-300))))
+    return pull._replace(value=pull.value - conjugate - entropy)
+
+
 def lower_bound(
     rows: ProofRows, penalty: Regularizer, coef: Array, pull: Pull, loose: Array = True
 ) -> tuple[Number, Array]:
@@ -156,7 +181,7 @@ def lower_bound(
     xp, (l2, corners), relative = rows.xp, penalty, sum_error(rows)
     if corners is None:
         most = pull.error + xp.abs(pull.vector)
-        conjugate = rows.dot(most, most) / (2 * l2) * (1 + UNIT * (rows.width + 8))
+        conjugate = rows.dot(most, most) / (2 * l2) * (1 + UNIT * (_weight_count(rows) + 8))
         return pull.value - relative * pull.magnitude - conjugate, pull.dual
 
     # With little or no L2, R* is large or infinite unless |v| ≤ l1 wherever no bound holds w back.
@@ -192,6 +217,8 @@ def certify(
     scores, vector = rows.products(model, rows.weights * dual)
     answer, upper, allowance = upper_bound(rows, problem, reach, model, scores)
     pull = pull_of(rows, dual, vector, reach, rows.depths.pull)
+    if isinstance(rows, JointRows) and problem.method.fit_intercept:
+        pull = _with_imbalance(rows, problem.penalty.l2, pull)
     lower, dual = lower_bound(rows, problem.penalty, given.coef, pull)
     allowance += rows.dot(rows.xp.abs(given.coef), pull.error) + sum_error(rows) * pull.magnitude
     paired = penalty_value(rows, problem.penalty, model.coef) - rows.dot(vector, model.coef)

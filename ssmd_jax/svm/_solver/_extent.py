@@ -140,7 +140,7 @@ def with_extent(
     Args:
         stuck: Whether the model has stopped improving, and the gap has not closed.
     """
-    if rows.width > _MOST_FEATURES:
+    if rows.width > _MOST_FEATURES or rows.classes:
         return extent, best, pull
     wanted = stuck & (best.epochs >= extent.due)
     wanted &= _is_negligible(rows, problem.penalty, pull, best.upper)

@@ -1,19 +1,17 @@
-"""The linear system of a Newton step, over the rows that have a stiffness s.
-
-With the intercept eliminated it reads
-
-    (diag(ridge) + Σ s_i·(x_i − m)(x_i − m)ᵀ)·move = descent,    m = Σ s_i·x_i / Σ s_i.
+"""The linear system of a Newton step or of a derivative: (diag(ridge) + ZᵀZ)·move = descent.
 
 It is factorised over the features or over the rows, or solved by conjugate gradients, whichever
 is the least work.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, Model
-from ssmd_jax.svm._solver._rows import Rows, WeightedRows
+from ssmd_jax.svm._solver._rows import Rows
+from ssmd_jax.svm._solver._systems import System, system_of
 
 _MOST_ITERATIONS = 1000
 _FEWEST_ITERATIONS = 4
@@ -21,14 +19,10 @@ _TOLERANCE = 0.05
 _JITTER = 1e-13  # of the diagonal, added to keep the factors sound in any scale
 _WIDE_JACOBI = 0.01  # the diagonal's share in the preconditioner, where rows are few
 _AFTER_FAILURE = 4  # Iterations that ran out are taken to need this many times as many.
+# A derivative needs many digits, and several solutions. So a factorisation may cost more.
+_PRECISE_TOLERANCE, _PRECISE_ITERATIONS, _PRECISE_FACTORING = 1e-6, 10_000, 600
 
-
-class System(NamedTuple):
-    active: WeightedRows
-    ridge: Array
-    share: Number  # 1/Σs, or 0 if there is no intercept
-    mean: Array  # m
-    diagonal: Array  # of the sum over the rows
+Solver: TypeAlias = Callable[[Array], Array]
 
 
 class NewtonStep(NamedTuple):
@@ -37,25 +31,36 @@ class NewtonStep(NamedTuple):
     iterations: Number  # what conjugate gradients are expected to need next time
 
 
-def _by_features(rows: Rows, system: System, descent: Array) -> Array:
-    xp, gram = rows.xp, system.active.gram(system.mean)
-    diagonal = xp.abs(xp.diag(gram))
-    unit = 1 / xp.sqrt(diagonal + system.ridge)
-    matrix = (gram + xp.diag(system.ridge + _JITTER * diagonal)) * unit[:, None] * unit[None]
-    return unit * rows.solve(matrix, unit * descent)
+def _factored(rows: Rows, matrix: Array, reused: bool) -> Solver:
+    if not reused:
+        return lambda vector: rows.solve(matrix, vector)
+    inverse = rows.solve(matrix, rows.xp.eye(len(matrix)))
+    return lambda vector: inverse @ vector
 
 
-def _by_rows(rows: Rows, system: System, descent: Array) -> Array:
-    """Woodbury's identity. Centring the rows is a projection across the vector √s."""
-    xp, active, root = rows.xp, system.active, system.active.root
-    inverse = 1 / (system.ridge + _JITTER * system.diagonal)
+def _by_features(rows: Rows, system: System, ridge: Array, reused: bool) -> Solver:
+    xp, gram, shape = rows.xp, system.gram(), system.diagonal.shape
+    diagonal, ridge = xp.abs(xp.diag(gram)), xp.broadcast_to(ridge, shape).ravel()
+    unit = 1 / xp.sqrt(diagonal + ridge)
+    matrix = (gram + xp.diag(ridge + _JITTER * diagonal)) * unit[:, None] * unit[None]
+    solve = _factored(rows, matrix, reused)
+    return lambda descent: (unit * solve(unit * descent.ravel())).reshape(shape)
 
-    def centred(array: Array) -> Array:
-        return array - system.share * xp.multiply.outer(root, root @ array)
 
-    kernel = centred(centred(active.row_gram(inverse)).T)
-    mix = rows.solve(kernel + xp.eye(active.count), centred(active.scores(inverse * descent)))
-    return inverse * (descent - active.pull(centred(mix)))
+def _by_rows(rows: Rows, system: System, ridge: Array, reused: bool) -> Solver:
+    """Woodbury's identity."""
+    inverse = 1 / (ridge + _JITTER * system.diagonal.reshape(-1, rows.width).max(0))
+    kernel = system.row_gram(inverse)
+    solve = _factored(rows, kernel + rows.xp.eye(len(kernel)), reused)
+    return lambda descent: (
+        inverse * (descent - system.pull(solve(system.scores(inverse * descent))))
+    )
+
+
+def _factoring(system: System) -> tuple[Callable[[Rows, System, Array, bool], Solver], float]:
+    """The cheaper way, and the iterations of conjugate gradients that its price would buy."""
+    product, by_features, by_rows = system.costs()
+    return _by_features if by_features <= by_rows else _by_rows, min(by_features, by_rows) / product
 
 
 class _Iteration(NamedTuple):
@@ -67,13 +72,11 @@ class _Iteration(NamedTuple):
 
 
 def _conjugate_gradients(
-    rows: Rows, system: System, descent: Array, most: int
+    rows: Rows, system: System, ridge: Array, descent: Array, most: int, tolerance: float
 ) -> tuple[Array, Number, Number]:
     """The move, twice the gain that it may have missed, and the iterations."""
-    xp, active, ridge = rows.xp, system.active, system.ridge
     # With fewer rows than features, many eigenvalues equal the ridge. Jacobi would spread them out.
-    tall = rows.sum((active.root > 0).astype(float)) > 2 * rows.width
-    inverse = 1 / (ridge + xp.where(tall, 1.0, _WIDE_JACOBI) * system.diagonal)
+    inverse = 1 / (ridge + rows.xp.where(system.is_tall(), 1.0, _WIDE_JACOBI) * system.diagonal)
     first = rows.dot(descent * inverse, descent)
 
     def missed(search: _Iteration) -> Number:
@@ -84,12 +87,12 @@ def _conjugate_gradients(
         def hidden() -> Number:
             return missed(search) > rows.dot(search.move, descent)
 
-        large = search.energy > _TOLERANCE**2 * first
+        large = search.energy > tolerance**2 * first
         return rows.when(~large, hidden, large) & (search.iterations < most)
 
     def step(_: Number, search: _Iteration) -> _Iteration:
         direction = search.direction
-        image = active.product(direction, -rows.dot(system.mean, direction))
+        image = system.product(direction)
         image += ridge * direction
         length = search.energy / rows.dot(direction, image)
         residual = search.residual - length * image
@@ -104,6 +107,21 @@ def _conjugate_gradients(
     return end.move, missed(end), end.iterations
 
 
+def precise_solver(rows: Rows, system: System, ridge: Array) -> Solver:
+    """For several descents. A move that it cannot find is NaN."""
+    direct, affordable = _factoring(system)
+    if affordable < _PRECISE_FACTORING:
+        return direct(rows, system, ridge, True)
+
+    def iterated(descent: Array) -> Array:
+        move, _, iterations = _conjugate_gradients(
+            rows, system, ridge, descent, _PRECISE_ITERATIONS, _PRECISE_TOLERANCE
+        )
+        return rows.xp.where(iterations < _PRECISE_ITERATIONS, move, rows.xp.nan)
+
+    return iterated
+
+
 def newton_direction(
     rows: Rows,
     stiffness: Array,
@@ -112,39 +130,39 @@ def newton_direction(
     *,
     fit_intercept: bool,
     iterations: Number,
+    push: Array | None = None,
 ) -> NewtonStep:
-    """The move of w and of b, from a point whose intercept is already the best.
+    """The move of w and of b.
 
     Args:
         iterations: Those that the last system needed, as far as that is known.
+        push: Minus the slope in the intercept. None says that the intercept is already the best.
     """
-    xp, active = rows.xp, rows.weighted(stiffness)
-    total, (sums, squares) = rows.sum(stiffness), active.column_sums()
-    share = fit_intercept / xp.where(total > 0, total, xp.inf)
-    system = System(active, ridge, share, share * sums, xp.maximum(squares - share * sums**2, 0))
+    # However little resists it, a push moves its intercept by no more than about one margin.
+    xp, damping = rows.xp, 0.0 if push is None else rows.xp.abs(push)
+    system = system_of(rows, stiffness, fit_intercept, damping)
+    descent = descent if push is None else system.reduced(descent, push)
+    direct, affordable = _factoring(system)
 
-    product, by_features, by_rows = active.costs()
-    direct = _by_features if by_features <= by_rows else _by_rows
-    affordable = min(by_features, by_rows) / product  # iterations for the price of a factorisation
+    def iterated(most: int) -> tuple[Array, Number, Number]:
+        return _conjugate_gradients(rows, system, ridge, descent, most, _TOLERANCE)
+
     missed: Number = 0.0
     if affordable == math.inf:
-        move, missed, iterations = _conjugate_gradients(rows, system, descent, _MOST_ITERATIONS)
+        move, missed, iterations = iterated(_MOST_ITERATIONS)
     elif affordable < _FEWEST_ITERATIONS:
-        move = direct(rows, system, descent)
+        move = direct(rows, system, ridge, False)(descent)
     else:  # Trying conjugate gradients first costs at most as much again.
         most, hopeful = min(math.ceil(affordable), _MOST_ITERATIONS), iterations < affordable
-        untried = descent, 0.0, iterations
-        tried = rows.when(
-            hopeful, lambda: _conjugate_gradients(rows, system, descent, most), untried
-        )
+        tried = rows.when(hopeful, lambda: iterated(most), (descent, 0.0, iterations))
         expected = rows.choose(hopeful, _AFTER_FAILURE * most, iterations)
         move, missed, iterations = rows.when(
             xp.logical_or(iterations >= affordable, tried[2] == most),
-            lambda: (direct(rows, system, descent), 0.0, expected),
+            lambda: (direct(rows, system, ridge, False)(descent), 0.0, expected),
             tried,
         )
     move = xp.where(xp.isfinite(move), move, 0)
-    gain = (rows.dot(descent, move) + missed) / 2
-    # With no stiff rows, the intercept keeps the mean score of all.
-    mean = xp.where(total > 0, system.mean, fit_intercept * rows.column_sums()[0] / rows.present)
-    return NewtonStep(Model(move, -rows.dot(move, mean)), gain, iterations)
+    gain, lift = (rows.dot(descent, move) + missed) / 2, system.lift(move)
+    if push is not None:
+        gain, lift = gain + rows.dot(push, system.give(push)) / 2, lift + system.give(push)
+    return NewtonStep(Model(move, lift), gain, iterations)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, Corners, LinearProblem
 from ssmd_jax.svm._solver._best import goal, loss_scale
-from ssmd_jax.svm._solver._mirror import column_reach, effective_ridge, measure
-from ssmd_jax.svm._solver._rows import Best, Rows, Smoothing
+from ssmd_jax.svm._solver._mirror import column_reach, effective_ridge
+from ssmd_jax.svm._solver._rows import Best, Rows, Smoothing, per_row
 from ssmd_jax.svm._solver._smooth import Point, Rounding, Smooth
 
 _FIRST_LEVELS = 10.0, 30.0  # the least and the greatest
@@ -46,18 +46,26 @@ def _eased(
 
 
 def first_problem(
-    rows: Rows, problem: LinearProblem, best: Best, curvature: Number, anchored: Number
+    rows: Rows,
+    problem: LinearProblem,
+    best: Best,
+    *,
+    variance: Array,
+    curvature: Number,
+    anchored: Number,
 ) -> tuple[Smooth, Array]:
     """The smooth problem, and the scores of the best model.
 
     Args:
+        variance: That of each column.
         curvature: That of the loss at the start of the fit.
         anchored: Whether the best dual point is near enough to serve as the anchor.
     """
     xp, (l2, corners), coef = rows.xp, problem.penalty, best.model.coef
     scores, pull = rows.products(best.model, None if corners is None else rows.weights * best.dual)
     if rows.loss.classifies:  # On separable data the objective is tiny, and β with it.
-        curvature, anchor = best.upper, xp.minimum(best.upper, 0.5) * rows.targets
+        curvature = best.upper
+        anchor = per_row(rows) if rows.classes else xp.minimum(best.upper, 0.5) * rows.targets
     else:
         slope, anchor = loss_scale(rows, scores)[0], xp.zeros(rows.count)
         curvature = xp.where(slope > 0, slope * (slope / best.upper), curvature)
@@ -67,7 +75,6 @@ def first_problem(
         return Smooth(level, smoothing, None), scores
 
     # A feature's corner must be sharp beside the loss along it, and narrow beside a typical weight.
-    variance = measure(rows, problem.method.fit_intercept, full=False).spread
     sums, squares = rows.column_sums()
     typical_entry = xp.fmin(squares / xp.abs(sums), xp.sqrt(squares))
     typical_weight = xp.sqrt(best.upper / curvature) / typical_entry

@@ -9,10 +9,11 @@ from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, LinearProblem, Model
 from ssmd_jax.svm._solver._best import is_open, judge
 from ssmd_jax.svm._solver._extent import Extent, unbounded, with_extent
+from ssmd_jax.svm._solver._joint_rows import JointRows
 from ssmd_jax.svm._solver._linear import newton_direction
 from ssmd_jax.svm._solver._mirror import measure
 from ssmd_jax.svm._solver._multipliers import first_problem, next_problem, rescaled, rounding_costs
-from ssmd_jax.svm._solver._rows import Best, Rows
+from ssmd_jax.svm._solver._rows import Best, Rows, per_feature, per_row
 from ssmd_jax.svm._solver._smooth import Point, Smooth, penalty_slopes, settle, step_length
 
 _SOLVED = 0.05  # A smooth problem is solved once its own gap is this share of what else is left.
@@ -59,6 +60,9 @@ def _corners_ahead(rows: Rows, smooth: Smooth, point: Point, move: Array, rates:
         return xp.minimum(xp.abs(change) / xp.where(distance == 0, xp.inf, xp.abs(distance)), most)
 
     dual = rows.smoothed_duals(smooth.loss, point.scores + rates)[0]
+    if rows.classes:  # β answers to how the scores of the classes that it moves among differ.
+        moved = xp.abs(dual - point.dual)
+        rates = rates - (moved * rates).sum(0) / xp.maximum(moved.sum(0), 1e-300)
     ridge = xp.zeros(rows.width)
     if smooth.penalty is not None:
         far, near = (smooth.penalty.slopes(xp, at)[0] for at in (coef + move, coef))
@@ -102,7 +106,7 @@ def newton_finish(
     """
     xp, l2 = rows.xp, problem.penalty.l2
     variance = measure(rows, problem.method.fit_intercept, full=False).spread
-    no_floor = _Hessian(xp.zeros(rows.count), xp.zeros(rows.width))
+    no_floor = _Hessian(per_row(rows), xp.zeros(rows.width))
 
     def step(_: Number, state: _State) -> _State:
         smooth, before = state.smooth, state.best
@@ -112,6 +116,7 @@ def newton_finish(
             return point, rows.products(None, rows.weights * point.dual)[1]
 
         point, pull = rows.when(state.steps == 0, arrive, (state.point, state.pull))
+        push = rows.per_class(rows.weights * point.dual) if isinstance(rows, JointRows) else None
         gradient, ridge = penalty_slopes(rows, l2, smooth, point.model.coef)
         ridge = xp.maximum(ridge, _LEAST_RIDGE * smooth.loss.sharpness / smooth.level * variance)
         hessian = _larger(rows, _Hessian(point.stiffness, ridge), state.floor)
@@ -121,6 +126,7 @@ def newton_finish(
             pull - gradient,
             fit_intercept=problem.method.fit_intercept,
             iterations=state.iterations,
+            push=push,
         )
         rates = rows.products(move, None)[0]
         length = step_length(rows, l2, smooth, point, move.coef, rates, gain)
@@ -139,6 +145,9 @@ def newton_finish(
         stuck = (best.gap > _STALLED * before.gap) & (gain < _STUCK * best.upper)
         stuck &= best.gap > _UNEXPLAINED * costs.total
         extent, best, pull = with_extent(rows, problem, state.extent, best, proof.pull, stuck=stuck)
+        vector = pull.vector
+        if rows.classes and problem.method.fit_intercept:  # The proof had to balance β first.
+            vector = rows.products(None, rows.weights * point.dual)[1]
         stalled = best.gap > _STALLED * before.gap
         renew = (solved & costs.too_much) | (stalled & (gain <= _NOISE * best.upper))
 
@@ -161,7 +170,7 @@ def newton_finish(
             best,
             following,
             point,
-            pull.vector,
+            vector,
             steps=rows.choose(renew | stale, 0, state.steps + 1),
             floor=rows.when(renew | cut_short, floor, no_floor),
             iterations=iterations,
@@ -172,13 +181,15 @@ def newton_finish(
     def going(state: _State) -> Number:
         return is_open(rows, problem, state.best) & (state.idle < _PATIENCE)
 
-    smooth, scores = first_problem(rows, problem, best, curvature, anchored)
+    smooth, scores = first_problem(
+        rows, problem, best, variance=variance, curvature=curvature, anchored=anchored
+    )
     point = Point(best.model, scores, no_floor.stiffness, no_floor.stiffness)
     state = _State(
         best,
         smooth,
         point,
-        no_floor.ridge,
+        per_feature(rows),
         0,
         no_floor,
         iterations=0,

@@ -58,6 +58,12 @@ def _typical(rows: ProofRows, values: Array, *, centred: bool) -> _Typical:
     return _Typical(*end[:2], spread)
 
 
+def typical_spread(rows: ProofRows) -> Number:
+    """That of the targets without their outliers, or 1 if they are all the same."""
+    spread = _typical(rows, rows.targets, centred=True).spread
+    return rows.xp.where(spread > 0, spread, 1)
+
+
 def _corner(rows: ProofRows) -> Number:
     """The error beyond which the loss is a straight line, as far as that is known."""
     loss = rows.loss
@@ -120,10 +126,12 @@ class _Rounds:
 
         return rows.when(errors.spread < errors.untrimmed, pull, (rows.targets, self._no))
 
-    def _checked(self, index: Number, last: _Round, found: Best, following: _Round) -> _Round:
-        """The `following` round, once `found` is judged with its targets and with the true ones."""
+    def _checked(
+        self, index: Number, last: _Round, found: Best, *, targets: Array, pulled: Number
+    ) -> _Round:
+        """The next round, once `found` is judged with these `targets` and with the true ones."""
         rows, xp, problem = self._rows, self._rows.xp, self._problem
-        near = opening_at(rows.with_targets(following.targets), problem, found.model, found.dual)
+        near = opening_at(rows.with_targets(targets), problem, found.model, found.dual)
         known = rows.choose(last.pulled, last.best, found)
         # The true objectives of two models may differ by less than their rounding.
         known = known._replace(upper=known.upper + xp.inf, epochs=found.epochs)
@@ -131,7 +139,7 @@ class _Rounds:
 
         size = xp.minimum(near.best.upper, self._ceiling)
         # The bound that was found may rest on more than β, so it is carried over to these targets.
-        shift = rows.sum(rows.weights * found.dual * (following.targets - last.targets))
+        shift = rows.sum(rows.weights * found.dual * (targets - last.targets))
         gap = near.best.upper - xp.maximum(near.best.lower, found.lower + shift)
         met = gap <= goal(rows, problem) * size
         going = ~(met & is_met(rows, problem, best)) & is_met(rows, problem, found)
@@ -143,7 +151,7 @@ class _Rounds:
 
         inflated = gap <= goal(rows, problem) * near.best.upper
         strictness = _STRICTER * xp.where(inflated, size / near.best.upper, 1)
-        closer = _Round(following.targets, following.pulled, near, strictness, best, sound, going)
+        closer = _Round(targets, pulled, near, strictness, best, sound, going)
         whole = near._replace(best=best._replace(epochs=0))
         proving = closer._replace(
             targets=rows.targets, pulled=self._no, opening=whole, strictness=1.0
@@ -161,7 +169,10 @@ class _Rounds:
         targets, pulled = self._around(found.scores, errors, penalty=penalty)
         clean = _Round(targets, pulled, last.opening, last.strictness, found, ~self._no, self._no)
         in_doubt = self.first.pulled | last.pulled | pulled
-        return rows.when(in_doubt, lambda: self._checked(index, last, found, clean), clean)
+        checked = functools.partial(
+            self._checked, index, last, found, targets=targets, pulled=pulled
+        )
+        return rows.when(in_doubt, checked, clean)
 
 
 def despite_outliers(

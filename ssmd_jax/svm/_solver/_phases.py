@@ -3,13 +3,14 @@
 import functools
 
 from ssmd_jax._core.value import Number
-from ssmd_jax.svm._problem import Array, LinearProblem, Model
-from ssmd_jax.svm._result import Fit
-from ssmd_jax.svm._solver._answer import answer
+from ssmd_jax.svm._problem import LinearProblem, Task
+from ssmd_jax.svm._result import Fit, Polished, Response
+from ssmd_jax.svm._solver._answer import answer, polished_answer
 from ssmd_jax.svm._solver._batches import first_stepsize, plain_ssmd, restarted_ssmd
 from ssmd_jax.svm._solver._best import Opening, is_open
 from ssmd_jax.svm._solver._mirror import column_reach, effective_ridge, fitted_mirror, measure
 from ssmd_jax.svm._solver._newton import newton_finish
+from ssmd_jax.svm._solver._response import answer_load
 from ssmd_jax.svm._solver._rows import FULL_UP_TO, Best, Rows
 
 _NEAR = 0.2  # With a relative gap below this, minibatch steps have nothing to add.
@@ -37,7 +38,7 @@ def _batches_and_newton(
             rows, problem, reach, best, mirror=mirror, stepsize=stepsize, curvature=curvature
         )
 
-    staged = rows.when(wanted, stages, best)
+    staged = best if rows.classes else rows.when(wanted, stages, best)
     if not method.finish:
         return staged
 
@@ -67,16 +68,14 @@ def _all_phases(small: bool, rows: Rows, problem: LinearProblem, opening: Openin
 
 
 def solve(
-    rows: Rows,
-    problem: LinearProblem,
-    start: Model | None,
-    dual: Array | None,
-    *,
-    small: bool = False,
-) -> Fit:
-    """One fit, by every phase that it needs. The other arguments are those of `answer`.
+    rows: Rows, problem: LinearProblem, task: Task, *, small: bool = False
+) -> Fit | Polished | Response:
+    """One task, by every phase that it needs. Its targets and weights are those of `rows`.
 
     Args:
         small: Whether Newton's steps cost so little that no phase pays before them.
     """
-    return answer(rows, problem, start, dual, functools.partial(_all_phases, small))
+    if task.load is not None:
+        return answer_load(rows, problem, task.load)
+    finish = polished_answer if problem.method.polish else answer
+    return finish(rows, problem, task.start, task.dual, functools.partial(_all_phases, small))

@@ -5,7 +5,6 @@ from types import ModuleType
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.losses import Loss
 from ssmd_jax.svm._problem import Array, LinearProblem, Model, Regularizer
 
 State = TypeVar("State")
@@ -111,11 +110,28 @@ class WeightedRows(Protocol):
     def pull(self, mix: Array) -> Array:
         """Zᵀ·mix."""
 
-    def costs(self) -> tuple[float, float, float]:
+    def costs(self, classes: int = 1) -> tuple[float, float, float]:
         """Of one `product`, of solving with `gram` and of solving with `row_gram`.
 
         The unit is one entry of a pass. A cost is infinite where the backend rules the way out.
         """
+
+    # Passes for many classes at once. They leave out s, and their arrays have the classes on axis 0
+    # and an entry for each row held.
+
+    def take(self, per_row: Array) -> Array:
+        """Such an array, from one with an entry for each of all the rows."""
+
+    def class_products(self, coef: Array | None, mix: Array | None) -> tuple[Array, Array]:
+        """coef·Xᵀ and mix·X. Each is None if its input is."""
+
+    def class_sums(self, mix: Array) -> tuple[Array, Array]:
+        """mix·X, and the same with X squared."""
+
+    def sum_of_blocks(
+        self, term: Callable[[Array, Array], Array], side: int, mix: Array, centre: Array
+    ) -> Array:
+        """The sum of term(their `mix`, dense rows − centre), a square matrix, over blocks."""
 
 
 class ProofRows(Protocol):
@@ -129,9 +145,10 @@ class ProofRows(Protocol):
     count: int  # the length of an array with one number for each row
     present: Number  # the rows of positive weight
     width: int
+    classes: tuple[int, ...]  # the axis that a joint loss puts in front of every vector, or ()
     targets: Array
     weights: Array  # they sum to 1
-    loss: Loss
+    loss: Any  # a `Loss`, or a joint one
     depths: Depths
 
     # Control flow, which is Python's on one backend and XLA's on the other.
@@ -200,6 +217,9 @@ class Rows(ProofRows, Protocol):
     run: int  # the batches between two updates of what touches every feature
     phases: Sequence[Phase]  # the backend's own, which come before the others
 
+    def total(self, local: Array) -> Array:
+        """The sum over the devices."""
+
     def solve(self, matrix: Array, vector: Array) -> Array:
         """The solution of a positive definite system. It is not finite if that fails."""
 
@@ -221,9 +241,19 @@ class Rows(ProofRows, Protocol):
         """Σ c·β·rate, Σ stiffness·rate² and Σ c·|β·rate| at scores + length·rates. None is 1."""
 
 
+def per_row(rows: ProofRows) -> Array:
+    """Zeros in the shape of the scores and of β."""
+    return rows.xp.zeros((*rows.classes, rows.count))
+
+
+def per_feature(rows: ProofRows) -> Array:
+    """Zeros in the shape of w."""
+    return rows.xp.zeros((*rows.classes, rows.width))
+
+
 def unsmoothed(rows: ProofRows) -> Smoothing:
     """One so sharp that the smoothed β is minus the slope."""
-    return Smoothing(rows.xp.zeros(rows.count), 1e100)
+    return Smoothing(per_row(rows), 1e100)
 
 
 def batching(

@@ -93,8 +93,11 @@ def _root(
 def settle(
     rows: Rows, problem: LinearProblem, smooth: Smooth, model: Model, scores: Array
 ) -> Point:
-    """The point with these weights and the best intercept, at which the two signs of β balance."""
-    if problem.method.fit_intercept:
+    """The point with these weights and the best intercept, at which the two signs of β balance.
+
+    The intercepts of a joint loss are no search along a line, so Newton's steps move those.
+    """
+    if problem.method.fit_intercept and not rows.classes:
 
         def measure(lift: Number) -> tuple[Number, Number, Number]:
             push, bend, size = rows.line_sums(smooth.loss, scores, None, lift)

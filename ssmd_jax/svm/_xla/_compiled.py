@@ -19,7 +19,11 @@ MOST_COMPILED = 24
 def precise() -> Iterator[None]:
     """The settings that the solver is written for, whatever the caller's are."""
     forks.require_threads()
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
         yield
 
 

@@ -1,6 +1,5 @@
 """Fits on data that is traced or on devices, which is laid out by the compiled program."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -13,8 +12,17 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from ssmd_jax._core import checks
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.svm import _inputs
-from ssmd_jax.svm._problem import Array, Limits, Matrix, Method, Request, Task
-from ssmd_jax.svm._result import Fit
+from ssmd_jax.svm._problem import (
+    Array,
+    Limits,
+    Matrix,
+    Method,
+    Request,
+    Task,
+    blank_result,
+    kind_of_result,
+)
+from ssmd_jax.svm._result import BackendName, Result, map_parts, with_backend
 from ssmd_jax.svm._xla import _layout as layout
 from ssmd_jax.svm._xla._compiled import precise, run_compiled
 from ssmd_jax.svm._xla._control import MeshAxes
@@ -44,11 +52,11 @@ def _spoiled_if_flushed(weights: jax.Array | None) -> jax.Array | None:
 
 def _solve_shard(
     program: _Program, axis: MeshAxes, X: Array, loss: PyTree, tasks: Task, limits: Limits
-) -> Fit:
+) -> Result:
     method, width, count = program.method, program.width, tasks.targets.shape[-1]
     shape, stored = layout.lay_out_traced(X, count, width, method)
 
-    def one(task: Task) -> Fit:
+    def one(task: Task) -> Result:
         task = padded(task._replace(weights=_spoiled_if_flushed(task.weights)), shape, width, jnp)
         fit = solve_task(
             rows_of(stored, shape, task, loss, axis, limits), task, limits, method, None
@@ -60,44 +68,65 @@ def _solve_shard(
 
 def _solve_on_mesh(
     program: _Program, mesh: Mesh, X: Array, loss: PyTree, tasks: Task, limits: Limits
-) -> Fit:
+) -> Result:
     """Each device keeps its own rows. Only sums of the size of the model cross between them."""
     count, extra = len(X), -len(X) % mesh.size
     tasks = tasks._replace(weights=jnp.ones(count) if tasks.weights is None else tasks.weights)
+
+    def by_row(
+        task: Task, per_row: Callable[[Array], PyTree], other: Callable[[Array], PyTree]
+    ) -> Task:
+        targets, weights, dual = jax.tree.map(per_row, (task.targets, task.weights, task.dual))
+        load = task.load and map_parts(task.load, per_feature=other, per_row=per_row, other=other)
+        return Task(targets, weights, *jax.tree.map(other, (task.penalty, task.start)), dual, load)
+
+    def longer(array: Array) -> Array:
+        return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, extra)])
+
+    def split(array: Array) -> PartitionSpec:
+        return PartitionSpec(*[None] * (array.ndim - 1), mesh.axis_names)
+
+    def whole(_: PyTree = None) -> PartitionSpec:
+        return PartitionSpec()
+
     if extra:
-        per_row = tasks.targets, tasks.weights, tasks.dual
-        targets, weights, dual = jax.tree.map(lambda a: jnp.pad(a, (0, extra)), per_row)
-        X = jnp.pad(X, ((0, extra), (0, 0)))
-        tasks = tasks._replace(targets=targets, weights=weights, dual=dual)
-    split: PyTree = PartitionSpec(mesh.axis_names)
-    whole: PyTree = PartitionSpec()
-    specs = split, whole, Task(split, split, whole, whole, split), whole
+        X, tasks = jnp.pad(X, ((0, extra), (0, 0))), by_row(tasks, longer, lambda array: array)
+    specs = PartitionSpec(mesh.axis_names), whole(), by_row(tasks, split, whole), whole()
+    axes = () if program.axes is None else (1,)
+    kind = kind_of_result(tasks, program.method)
+    like = blank_result(kind, program.method, jax.ShapeDtypeStruct, axes, (1, 1))
 
     def moved(spec: PartitionSpec, arrays: PyTree) -> PyTree:
         """JAX moves an array by itself only along automatic axes."""
         explicit = AxisType.Explicit in mesh.axis_types
         return jax.sharding.reshard(arrays, NamedSharding(mesh, spec)) if explicit else arrays
 
-    fit = jax.shard_map(
+    result = jax.shard_map(
         functools.partial(_solve_shard, program, mesh.axis_names),
         mesh=mesh,
         in_specs=specs,
-        out_specs=Fit(*[whole] * 6, split if program.axes is None else PartitionSpec(None, *split)),  # type: ignore[call-arg]
+        out_specs=map_parts(
+            with_backend(like, BackendName("xla")), per_feature=whole, per_row=split, other=whole
+        ),
         check_vma=False,
     )(*jax.tree.map(moved, specs, (X, loss, tasks, limits)))
-    return dataclasses.replace(fit, dual=moved(whole, fit.dual)[..., :count]) if extra else fit
+    if not extra:
+        return result
+    return map_parts(
+        result, per_feature=lambda a: a, per_row=lambda a: moved(whole(), a)[..., :count]
+    )
 
 
-def _precisely_mapped(function: Callable[..., Fit]) -> Callable[..., Fit]:
+def _precisely_mapped(function: Callable[..., Result]) -> Callable[..., Result]:
     """A caller's `vmap` runs outside `precise`, where JAX would narrow the types in `function`."""
 
     @jax.custom_batching.custom_vmap
-    def mapped(*arguments: PyTree) -> Fit:
+    def mapped(*arguments: PyTree) -> Result:
         with precise():
             return function(*arguments)
 
     @mapped.def_vmap
-    def rule(size: int, batched: PyTree, *arguments: PyTree) -> tuple[Fit, PyTree]:
+    def rule(size: int, batched: PyTree, *arguments: PyTree) -> tuple[Result, PyTree]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
         fits = _precisely_mapped(jax.vmap(function, in_axes=axes))(*arguments)
         return fits, jax.tree.map(lambda _: True, fits)
@@ -105,7 +134,7 @@ def _precisely_mapped(function: Callable[..., Fit]) -> Callable[..., Fit]:
     return mapped
 
 
-def _solve_traced(program: _Program, X: Array, loss: PyTree, tasks: Task, limits: Limits) -> Fit:
+def _solve_traced(program: _Program, X: Array, loss: PyTree, tasks: Task, limits: Limits) -> Result:
     if program.mesh is None:
         solver = functools.partial(_solve_shard, program, None)
     else:
@@ -150,11 +179,9 @@ def _in_graph(X: Matrix) -> Array | layout.Csr:
     return layout.Csr(jnp.where(sound, values, jnp.nan), columns, jnp.where(sound, starts, broken))
 
 
-def fit_in_graph(X: Matrix, tasks: Sequence[Task], request: Request) -> Fit:
-    """Solve tasks that differ in their penalty alone, wherever X is. They are on axis 0."""
-    axes, stacked = stack(
-        tasks, tasks, np if checks.is_readable([t.penalty for t in tasks]) else jnp
-    )
+def fit_in_graph(X: Matrix, tasks: Sequence[Task], request: Request) -> Result:
+    """Solve tasks that share their weights, wherever X is. They are on axis 0."""
+    axes, stacked = stack(tasks, tasks, np if checks.is_readable(list(tasks)) else jnp)
     arguments = _in_graph(X), loss_as_argument(request.loss), stacked, request.limits
     program = _Program(request.method, X.shape[1], axes, request.mesh)
     with precise():

@@ -42,6 +42,11 @@ def _pick(array: jax.Array, positions: jax.Array) -> jax.Array:
     return array.at[positions].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
+def _any_positive(per_row: jax.Array) -> jax.Array:
+    """For rows on axis 0, that have one number each or one for each class."""
+    return per_row > 0 if per_row.ndim == 1 else (per_row > 0).any(1)
+
+
 def _add_at(array: jax.Array, positions: jax.Array, values: jax.Array) -> jax.Array:
     return array.at[positions].add(values, mode="drop", wrap_negative_indices=False)
 
@@ -97,7 +102,10 @@ class DenseMatrix:
         """add(their `root`, dense rows, state) for each block of the rows where it is positive."""
         if self._precise is not None:
             return add(root, self._precise, state)
-        subset, size = Subset.of(root > 0, self.shape.chunk), min(_DENSE_ROWS, self.shape.chunk)
+        subset, size = (
+            Subset.of(_any_positive(root), self.shape.chunk),
+            min(_DENSE_ROWS, self.shape.chunk),
+        )
 
         def step(index: Number, state: State) -> State:
             chosen = window(subset.positions, index * size, size)
@@ -166,7 +174,11 @@ class SparseMatrix:
     def fold_rows(
         self, root: jax.Array, add: Callable[[jax.Array, jax.Array, State], State], state: State
     ) -> State:
-        subset, size, firsts = Subset.of(root > 0, _DENSE_ROWS), _DENSE_ROWS, self.windows.firsts
+        subset, size, firsts = (
+            Subset.of(_any_positive(root), _DENSE_ROWS),
+            _DENSE_ROWS,
+            self.windows.firsts,
+        )
 
         def step(index: Number, state: State) -> State:
             chosen = window(subset.positions, index * size, size)

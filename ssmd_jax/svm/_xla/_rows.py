@@ -1,6 +1,7 @@
 """`Rows` in plain JAX. It needs x64, and is the reference that the kernels are tested against."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
@@ -13,8 +14,8 @@ from jax import lax
 
 from ssmd_jax._core.floats import matmul
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.losses import Loss
-from ssmd_jax.svm._problem import Array, Model
+from ssmd_jax.losses import Joint
+from ssmd_jax.svm._problem import AnyLoss, Array, Model
 from ssmd_jax.svm._solver import (
     FULL_UP_TO,
     BatchPlan,
@@ -89,16 +90,38 @@ class XlaWeightedRows:
     def pull(self, mix: jax.Array) -> jax.Array:
         return self._pull(self.root * mix)
 
-    def costs(self) -> tuple[float, float, float]:
+    def costs(self, classes: int = 1) -> tuple[float, float, float]:
         """Shapes are fixed at compile time, so they alone decide."""
         rows = self._rows
-        if rows.kernel is not None:
+        if rows.kernel is not None and classes * rows.count <= 2 * _LARGEST_SYSTEM:
             return 1.0, math.inf, 0.0
-        if rows.width > _LARGEST_SYSTEM:
+        if classes * rows.width > _LARGEST_SYSTEM:
             return 1.0, math.inf, math.inf
         # A Gram matrix makes sparse rows dense first.
         dear = isinstance(rows.matrix, SparseMatrix) and rows.width > FULL_UP_TO
         return 1.0, rows.width / 2 if dear else 0.0, math.inf
+
+    def take(self, per_row: jax.Array) -> jax.Array:
+        return per_row
+
+    def class_products(self, coef: Array, mix: Array, power: int = 1) -> tuple[Array, Array]:
+        products = functools.partial(self._rows.matrix.products, subset=self._subset, power=power)
+        scores, pull = jax.vmap(products)(coef, None if mix is None else mix * self.root)
+        return (
+            None if coef is None else jnp.where(self.root > 0, scores, 0),
+            None if mix is None else self._rows.total(pull),
+        )
+
+    def class_sums(self, mix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.class_products(None, mix)[1], self.class_products(None, mix, power=2)[1]
+
+    def sum_of_blocks(
+        self, term: Callable[[Array, Array], Array], side: int, mix: Array, centre: Array
+    ) -> jax.Array:
+        def add(mix: jax.Array, block: jax.Array, total: jax.Array) -> jax.Array:
+            return total + term(mix.T, block - centre[None])
+
+        return self._rows.total(self._rows.matrix.fold_rows(mix.T, add, jnp.zeros((side, side))))
 
 
 class XlaRows(Control):
@@ -106,6 +129,7 @@ class XlaRows(Control):
 
     xp: ModuleType = jnp
     phases: Sequence[Phase] = ()
+    classes: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -114,7 +138,7 @@ class XlaRows(Control):
         *,
         targets: jax.Array,
         weights: Array,
-        loss: Loss,
+        loss: AnyLoss,
         axis: MeshAxes,
         varying: frozenset[str],
     ) -> None:
@@ -139,7 +163,9 @@ class XlaRows(Control):
         weights = jnp.where(weights < 0, jnp.nan, weights) / self.total(weights.max())
         self.weights = weights / self.sum(weights)
         self._real = self.weights != 0
-        targets = jnp.where(targets > 0, 1.0, -1.0) + 0 * targets if loss.classifies else targets
+        joint = isinstance(loss, Joint)
+        if loss.classifies and not joint:
+            targets = jnp.where(targets > 0, 1.0, -1.0) + 0 * targets
         self.targets = jnp.where(self._real, targets, 1.0)
         ones = self._real.astype(float) + 0 * self.weights  # Bad weights must spoil the answer.
         self.present = self.sum(ones)
@@ -151,9 +177,13 @@ class XlaRows(Control):
             score=self.matrix.score_depth,
             pull=self.matrix.pull_depth + devices,
             terms=shape.batch + self.batches + devices,
-            row_norm=None,
+            row_norm=self._longest_row() if joint else None,
             flushed=float(np.finfo(np.float32).tiny),
         )
+
+    def _longest_row(self) -> jax.Array:
+        squares = self.matrix.products(jnp.ones(self.width), None, power=2)[0]
+        return 1.001 * jnp.sqrt(self.extremes(squares)[1]) + 1e-37 * self.width
 
     def dot(self, left: jax.Array, right: jax.Array) -> jax.Array:
         return (left * right).sum()

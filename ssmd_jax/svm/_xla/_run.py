@@ -10,7 +10,7 @@ import numpy as np
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm import _inputs
 from ssmd_jax.svm._problem import Limits, Matrix, Method, Report, Request, Task
-from ssmd_jax.svm._result import Fit
+from ssmd_jax.svm._result import Result
 from ssmd_jax.svm._solver import Chunk, Outcome, Own, Shared, advance, with_chunk
 from ssmd_jax.svm._xla._from_host import HostData
 from ssmd_jax.svm._xla._in_graph import fit_in_graph
@@ -25,13 +25,15 @@ def _tell(listener: Number, epochs: Number, gap: Number) -> None:
     _reports.get(int(listener), lambda *_: None)(epochs, gap)
 
 
-def _fit(rows: XlaRows, task: Task, method: Method, _: None, shared: tuple[Limits, Number]) -> Fit:
+def _fit(
+    rows: XlaRows, task: Task, method: Method, _: None, shared: tuple[Limits, Number]
+) -> Result:
     limits, listener = shared
     report = None if listener is None else functools.partial(jax.debug.callback, _tell, listener)
     return solve_task(rows, task, limits, method, report)
 
 
-def run(X: Matrix, tasks: Sequence[Task], request: Request) -> Fit:
+def run(X: Matrix, tasks: Sequence[Task], request: Request) -> Result:
     """Solve each task. They are on axis 0 of the result, which is on the host if the input is."""
     loss, limits, method, report, mesh = request
     if mesh is not None or not _inputs.is_on_host(X, tasks, loss, limits):

@@ -1,9 +1,9 @@
 """Tasks as the XLA backend takes them: padded like the rows, and stacked for `vmap`."""
 
-import dataclasses
 from collections.abc import Hashable, Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,8 @@ from ssmd_jax.svm._problem import (
     Report,
     Task,
 )
-from ssmd_jax.svm._result import Fit
-from ssmd_jax.svm._solver import solve
+from ssmd_jax.svm._result import Result, map_parts
+from ssmd_jax.svm._solver import JointRows, solve
 from ssmd_jax.svm._xla import _layout as layout
 from ssmd_jax.svm._xla._control import MeshAxes
 from ssmd_jax.svm._xla._rows import XlaRows
@@ -69,12 +69,16 @@ def rows_of(
 def padded(task: Task, shape: layout.Shape, width: int, xp: ModuleType) -> Task:
     """The task in float64, with its arrays laid out as the rows are."""
 
+    def as_float(array: Array) -> Array:
+        return xp.asarray(array, float)
+
     def per_row(array: Array | None) -> Array | None:
-        return None if array is None else layout.arrange(xp.asarray(array, float), shape, xp)
+        return None if array is None else layout.arrange(as_float(array), shape, xp)
 
     def per_feature(array: Array, fill: float = 0.0) -> Array:
-        array = xp.broadcast_to(xp.asarray(array, float), (width,))
-        return xp.pad(array, (0, shape.width - width), constant_values=fill)
+        array = xp.broadcast_to(as_float(array), (*np.shape(array)[:-1], width))
+        padding = [(0, 0)] * (array.ndim - 1) + [(0, shape.width - width)]
+        return xp.pad(array, padding, constant_values=fill)
 
     l2, corners = task.penalty
     if corners is not None:
@@ -88,23 +92,31 @@ def padded(task: Task, shape: layout.Shape, width: int, xp: ModuleType) -> Task:
         maker = np if shape.rows <= _FEW_WEIGHTS else xp
         weights = layout.arrange(maker.ones(len(task.targets)), shape, maker)
     penalty = Regularizer(xp.asarray(l2, float), corners)
-    return Task(per_row(task.targets), weights, penalty, start, per_row(task.dual))
+    load = task.load and map_parts(
+        task.load, per_feature=per_feature, per_row=per_row, other=as_float
+    )
+    load = load and replace(load, corner=load.corner > 0, free=load.free > 0)
+    return Task(per_row(task.targets), weights, penalty, start, per_row(task.dual), load)
 
 
 def solve_task(
     rows: XlaRows, task: Task, limits: Limits, method: Method, report: Report | None
-) -> Fit:
+) -> Result:
     tol, max_epochs, seed = map(jnp.asarray, limits)
     limits = Limits(tol.astype(float), max_epochs.astype(int), seed.astype(int))
     problem = LinearProblem(task.penalty, limits, method, report)
     # Corners take many more steps, and on wide rows each of them needs a Gram matrix of its own.
     small = rows.whole and (rows.kernel is None or task.penalty.corners is None)
-    return solve(rows, problem, task.start, task.dual, small=small)
+    joint: Any = JointRows(rows, *method.classes) if method.classes else rows
+    return solve(joint, problem, task, small=small)
 
 
-def trimmed(fit: Fit, shape: layout.Shape, count: int, width: int, xp: ModuleType) -> Fit:
-    dual = layout.restore(fit.dual, shape, count, xp)
-    return dataclasses.replace(fit, coef=fit.coef[..., :width], dual=dual)
+def trimmed(result: Result, shape: layout.Shape, count: int, width: int, xp: ModuleType) -> Result:
+    return map_parts(
+        result,
+        per_feature=lambda part: part[..., :width],
+        per_row=lambda part: layout.restore(part, shape, count, xp),
+    )
 
 
 def stack_trees(trees: Sequence[PyTree], xp: ModuleType) -> PyTree:

@@ -90,6 +90,7 @@ inline Loss loss_of(bool logistic, bool classifies, double lower, double upper, 
 const TermOps& term_ops();  // in the instruction set that is in use
 
 void bind_callback(nb::module_& module);
+void bind_classes(nb::module_& module);
 void bind_many(nb::module_& module);
 void bind_passes(nb::class_<HeldMatrix>& matrix);
 void bind_epochs(nb::class_<HeldMatrix>& matrix);

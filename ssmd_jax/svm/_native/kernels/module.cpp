@@ -4,7 +4,7 @@
 namespace {
 
 // Raise this whenever a signature changes, and the number in ../_extension.py with it.
-constexpr int kInterface = 2;
+constexpr int kInterface = 3;
 constexpr int64_t kLongestHead = 96;
 
 bool use_avx2 = false;
@@ -169,6 +169,7 @@ NB_MODULE(_ssmd_jax_kernels, module) {
   });
   bind_passes(matrix);
   bind_epochs(matrix);
+  bind_classes(module);
   bind_many(module);
   bind_callback(module);
 }

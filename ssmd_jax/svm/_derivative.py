@@ -1,0 +1,242 @@
+"""The derivative of a fit, which is that of the exact optimum.
+
+Hold the optimum still, and change the arguments. That leaves forces on its weights and its scores,
+which JAX works out by differentiating `_disturbed`. The backend says how the optimum gives way to
+them. That map is symmetric, so it also serves in reverse.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from ssmd_jax._core import checks, floats
+from ssmd_jax._core.value import Number, PyTree
+from ssmd_jax.losses import Hinge, Joint
+from ssmd_jax.svm import _inputs
+from ssmd_jax.svm._backends import Backend, launch, mesh_of
+from ssmd_jax.svm._problem import NEVER, AnyLoss, Array, Limits, Matrix, Regularizer, Request, Task
+from ssmd_jax.svm._result import Fit, Load, Polished, Response
+from ssmd_jax.svm._scores import scores_of
+from ssmd_jax.svm._traced import Holes
+
+_ON_BOUND = 1e-6  # A β within this share of an end of its range is at that end.
+
+
+class _Arguments(NamedTuple):
+    """All that the optimum depends on."""
+
+    X: Matrix
+    targets: Array
+    weights: Array | None
+    penalty: Regularizer
+    loss: AnyLoss
+
+
+class _Effects(NamedTuple):
+    """Of the arguments on an optimum that is held still. Only their tangents mean anything."""
+
+    forces: Response
+    objective: jax.Array
+    dual: jax.Array
+
+
+def _is_moving(tree: PyTree) -> bool:
+    return bool(jax.tree.leaves(tree))
+
+
+def _shares(weights: Array | None, count: int) -> jax.Array:
+    """The weights c."""
+    weights = jnp.ones(count) if weights is None else floats.real(weights)
+    weights = weights / jax.lax.stop_gradient(weights.max())
+    return weights / weights.sum()
+
+
+def _signs(given: _Arguments) -> Number:
+    """What turns β into `Fit.dual`, and back."""
+    two_classes = given.loss.classifies and not isinstance(given.loss, Joint)
+    return jnp.where(given.targets > 0, 1.0, -1.0) if two_classes else 1.0
+
+
+def _targets(given: _Arguments) -> jax.Array:
+    return floats.real(_signs(given) if given.loss.classifies else given.targets)
+
+
+def _losses(given: _Arguments, fit: Fit) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The scores, each row's loss, and minus its slope."""
+    scores = scores_of(given.X, fit.coef, fit.intercept)
+    if isinstance(given.loss, Joint):
+        values, back = jax.vjp(lambda s: given.loss.value(given.targets, s.T), scores)
+    else:
+        values, back = jax.vjp(lambda s: floats.real(given.loss.value(_targets(given), s)), scores)
+    return scores, values, -back(jnp.ones_like(values))[0]
+
+
+def _through_the_loss(
+    loss: AnyLoss, y: jax.Array, dual: jax.Array, scores: jax.Array, stiff: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """β, a shift of the score, and the loss, as the targets and the loss's numbers change them.
+
+    A stiff row's score is the slope of `dual_value` at its β. Any other β keeps to its kink there.
+    """
+    kink = loss.smoothed_dual(y, scores, dual, 1.0)
+    for end in map(floats.real, loss.dual_range(y)):
+        kink = jnp.where(jnp.abs(dual - end) <= _ON_BOUND * jnp.abs(dual), end, kink)
+    kink = jnp.where(stiff | (dual == 0), 0, kink)
+    moved = dual + (kink - jax.lax.stop_gradient(kink))
+    slope = jax.grad(lambda dual: loss.dual_value(y, dual).sum())(dual)
+    return moved, jnp.where(stiff, -slope, 0), loss.dual_value(y, moved) - moved * scores
+
+
+def _disturbed(given: _Arguments, moving: _Arguments, at: Polished) -> Callable[..., _Effects]:
+    """The effects as a function of the arguments. It leaves out those that are not `moving`."""
+    fit, count = at.fit, given.X.shape[0]
+    shares, dual = _shares(given.weights, count), _signs(given) * fit.dual
+    reshaped = _is_moving(moving.loss) or (_is_moving(moving.targets) and not given.loss.classifies)
+    scores, values = jnp.zeros_like(dual), jnp.zeros(count)
+    if reshaped or _is_moving(moving.weights):
+        scores, values, slopes = _losses(given, fit)
+        dual = jnp.where(shares > 0, dual, slopes)  # A fit has no β for a row of no weight.
+
+    def effects(new: _Arguments) -> _Effects:
+        (l2, corners), new_shares = new.penalty, _shares(new.weights, count)
+        force, objective = -floats.real(l2) * fit.coef, floats.real(l2) / 2 * (fit.coef**2).sum()
+        new_dual, shifts = dual, jnp.zeros_like(dual)
+        objective += (new_shares * values).sum()
+        if _is_moving(moving.X):
+            shifts, back = jax.vjp(lambda coef: scores_of(new.X, coef, fit.intercept), fit.coef)
+            force += back(shares * dual)[0]
+            objective -= (shares * dual * shifts).sum()
+        if reshaped:
+            loss = jax.tree.map(lambda a: floats.real(a) if checks.is_traced(a) else a, new.loss)
+            new_dual, shift, own = _through_the_loss(
+                loss, _targets(new), dual, scores, at.stiffness > 0
+            )
+            shifts, objective = shifts + shift, objective + (shares * own).sum()
+        if corners is not None:
+            l1, lower, upper = map(floats.real, corners)
+            bound = jnp.where(at.reaction > 0, upper, jnp.where(at.reaction < 0, lower, 0))
+            bound = jnp.where((lower == upper) & (at.reaction == 0), upper, bound)
+            force = jnp.where(at.free, force - l1 * jnp.sign(fit.coef), bound)
+            objective += l1 * jnp.abs(fit.coef).sum() - (at.reaction * bound).sum()
+        forces = Response(force, jnp.zeros_like(fit.intercept), new_shares * new_dual, shifts)
+        return _Effects(forces, objective, new_dual)
+
+    return effects
+
+
+def _effects(given: _Arguments, tangents: _Arguments, at: Polished) -> _Effects:
+    """Their tangents. Those of the arguments are None where they are known to be zero."""
+    leaves, structure = jax.tree.flatten(given)
+    rates = structure.flatten_up_to(tangents)
+    places = [place for place, rate in enumerate(rates) if rate is not None]
+    effects = _disturbed(given, tangents, at)
+
+    def moved(*values: jax.Array) -> _Effects:
+        new = dict(zip(places, values, strict=True))
+        return effects(structure.unflatten([new.get(k, leaf) for k, leaf in enumerate(leaves)]))
+
+    return jax.jvp(moved, [leaves[k] for k in places], [rates[k] for k in places])[1]
+
+
+def _tangent(
+    given: _Arguments, tangents: _Arguments, at: Polished, request: Request, backend: Backend
+) -> Fit:
+    fit, (count, _), (l2, corners) = at.fit, given.X.shape, given.penalty
+    effects = _effects(given, tangents, at)
+    # The response needs to know only that some weights may be held, and nothing of the loss.
+    penalty = Regularizer(l2, corners and corners._make((0.0, -jnp.inf, jnp.inf)))
+    loss = request.loss if isinstance(request.loss, Joint) else _inputs.check_loss(Hinge())
+    request = request._replace(loss=loss, limits=Limits(0.0, 1, 0))
+
+    def respond(_: object, forces: Response) -> Response:
+        load = Load(forces, at.stiffness, at.corner, at.free)
+        task = Task(jnp.zeros(count), None, penalty, load=load)
+        return launch(given.X, [task], request, backend)
+
+    change = jax.lax.custom_linear_solve(lambda a: a, effects.forces, respond, symmetric=True)
+    coef, intercept = jnp.where(at.free, change.coef, effects.forces.coef), change.intercept
+    if isinstance(request.loss, Joint):  # Only their differences matter, and they sum to zero.
+        present = (fit.intercept != NEVER).astype(coef.dtype)
+        intercept = present * (intercept - (present * intercept).sum() / present.sum())
+    shares = _shares(given.weights, count)
+    dual = jnp.where(shares > 0, effects.dual + change.dual / jnp.where(shares > 0, shares, 1), 0)
+    known = jnp.where(at.exact, 1, jnp.nan).astype(coef.dtype)
+    parts = {"coef": coef, "intercept": intercept, "objective": effects.objective}
+    parts |= {"dual": _signs(given) * dual, "dual_gap": 0 * effects.objective}
+    return dataclasses.replace(fit, **{name: known * part for name, part in parts.items()})
+
+
+def _side_by_side(function: Callable[..., Fit], arguments: Sequence[PyTree], at: Polished) -> Fit:
+    """function(*arguments of a task, its part of `at`), under `vmap`. What all share stays whole."""
+    structure = jax.tree.structure(arguments[0], is_leaf=lambda a: a is None)
+    columns = list(zip(*map(structure.flatten_up_to, arguments), strict=True))
+    varying = {k: c for k, c in enumerate(columns) if any(leaf is not c[0] for leaf in c)}
+
+    def stacked(column: Sequence[Array | None]) -> jax.Array:
+        like = next(leaf for leaf in column if leaf is not None)
+        return jnp.stack([jnp.zeros_like(like) if leaf is None else leaf for leaf in column])
+
+    def one(own: dict[int, jax.Array], at: Polished) -> Fit:
+        return function(*structure.unflatten([own.get(k, c[0]) for k, c in enumerate(columns)]), at)
+
+    return jax.vmap(one)({k: stacked(column) for k, column in varying.items()}, at)
+
+
+def _refuse_second(*_: object) -> NoReturn:
+    raise NotImplementedError(
+        "svm.fit has first derivatives only. Apply jax.lax.stop_gradient to its arguments for one "
+        "of the two derivatives, or take differences of its gradient."
+    )
+
+
+def differentiable_fit(
+    X: Matrix, tasks: Sequence[Task], *, request: Request, backend: Backend, stacked: bool
+) -> Fit:
+    """`launch`, with a derivative."""
+    given = X, list(tasks), request.loss, request.limits
+    if not checks.is_traced(given):
+        return launch(X, tasks, request, backend, stacked)
+    holes, method = Holes.frozen(given), request.method
+    shared = Request(None, None, method, mesh=request.mesh)  # It must hold no tracer.
+    polishing = method._replace(plain=False, finish=True, batch_size=None, polish=True)
+
+    def run(shared: Request, *operands: jax.Array) -> PyTree:
+        X, tasks, loss, limits = holes.filled(operands)
+        return launch(X, tasks, shared._replace(loss=loss, limits=limits), backend, stacked)
+
+    fit = jax.custom_jvp(functools.partial(run, shared))
+
+    def rule(operands: Sequence[jax.Array], rates: Sequence[PyTree]) -> tuple[Fit, Fit]:
+        X, tasks, loss, _ = holes.filled(operands)
+        mesh = shared.mesh if shared.mesh is not None else mesh_of(X)
+        polished = jax.custom_jvp(
+            functools.partial(run, shared._replace(method=polishing, mesh=mesh))
+        )
+        polished.defjvp(_refuse_second)
+        at = polished(*operands)
+        rates = [
+            None if isinstance(r, SymbolicZero) or r.dtype == jax.dtypes.float0 else r
+            for r in rates
+        ]
+        X_rate, task_rates, loss_rate, _ = holes.filled(rates, [None] * len(holes.constants))
+        arguments = [
+            (_Arguments(X, *task[:3], loss), _Arguments(X_rate, *rate[:3], loss_rate))
+            for task, rate in zip(tasks, task_rates, strict=True)
+        ]
+        request = shared._replace(loss=loss, method=polishing._replace(polish=False), mesh=mesh)
+        tangent = functools.partial(_tangent, request=request, backend=backend)
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            found = _side_by_side(tangent, arguments, at) if stacked else tangent(*arguments[0], at)
+        whole = {
+            name: jax.custom_derivatives.zero_from_primal(getattr(found, name), True)
+            for name in ("converged", "num_epochs")
+        }
+        return at.fit, dataclasses.replace(found, **whole)
+
+    fit.defjvp(rule, symbolic_zeros=True)
+    return fit(*holes.tracers(given))

@@ -1,0 +1,186 @@
+"""The rows of a joint loss, on top of a backend's own. The solver runs on them as on any others.
+
+Every vector has the classes on axis 0, and the intercepts are a column. A row's β is e_y − p, for a
+p on the simplex. Its stiffness is a vector a, which stands for the matrix diag(a) − a·aᵀ/Σa. That
+is the curvature of both losses: the classes of one row resist any change in how their scores differ.
+"""
+
+from collections.abc import Callable, Sequence
+
+from ssmd_jax import losses
+from ssmd_jax._core.value import Number
+from ssmd_jax.svm._problem import NEVER, Array, Model
+from ssmd_jax.svm._solver._mirror import column_reach
+from ssmd_jax.svm._solver._rows import Phase, Rows, Smoothing, unsmoothed
+
+_SINGULAR = 1e-12  # an eigenvalue that counts as zero, in a matrix with ones on its diagonal
+_LARGEST_TILT = 0.45  # Below a half, every probability stays positive.
+
+
+class JointRows:
+    """It follows `Rows` as far as the certificate and Newton's method need.
+
+    Args:
+        base: The rows, with the labels for targets.
+    """
+
+    def __init__(self, base: Rows, classes: int, phases: Sequence[Phase] = ()) -> None:
+        xp = self.xp = base.xp
+        self.base, self.classes, self.phases, self.loss = base, (classes,), phases, base.loss
+        self.count, self.present, self.width = base.count, base.present, base.width
+        self.targets, self.weights = base.targets, base.weights
+        self.choose, self.when, self.repeat = base.choose, base.when, base.repeat
+        self.solve, self.eigh, self.total = base.solve, base.eigh, base.total
+        self.in_float32, self.column_sums = base.in_float32, base.column_sums
+        self.has_corners = isinstance(base.loss, losses.CrammerSinger)
+        self.own = xp.arange(classes)[:, None] == base.targets[None]
+        self.real = (base.weights != 0).astype(float)
+        self._all = base.weighted(self.real)
+        self.masses = self.per_class(self.own * base.weights)
+        self.absent = self.masses == 0
+        # NumPy, BLAS and XLA may add in any order. A row's β sums to zero only up to rounding.
+        depth = base.total(base.count) + 10 * classes
+        self.depths = base.depths._replace(pull=depth, terms=depth)
+
+    def dot(self, left: Array, right: Array) -> Number:
+        return (left * right).sum()
+
+    def reduce(self, reduction: Callable[..., Array], per_feature: Array) -> Number:
+        return reduction(per_feature)
+
+    def sum(self, per_row: Array) -> Number:
+        return self.total(per_row.sum())
+
+    def per_class(self, per_row: Array) -> Array:
+        """The sums over the rows, as a column."""
+        return self.total(per_row.sum(-1, keepdims=True))
+
+    def products(self, model: Model | None, mix: Array | None) -> tuple[Array, Array]:
+        scores, pull = self._all.class_products(model and model.coef, mix)
+        return model and scores + model.intercept, pull
+
+    def quick_reach(self) -> Array:
+        return column_reach(self.base)
+
+    def first_intercepts(self) -> Array:
+        """The best ones for w = 0."""
+        logs = self.xp.log(self.xp.where(self.absent, 1, self.masses))
+        return 0 * logs if self.has_corners else logs
+
+    def normalised(self, model: Model) -> Model:
+        """With intercepts that sum to zero, and with the classes that have no rows left out."""
+        xp, absent = self.xp, self.absent
+        mean = xp.where(absent, 0, model.intercept).sum() / (~absent).sum()
+        return Model(
+            xp.where(absent, 0, model.coef), xp.where(absent, NEVER, model.intercept - mean)
+        )
+
+    def _dual_of(self, shares: Array) -> Array:
+        """β from p. Its own entry is the sum of the others, which keeps the digits of small ones."""
+        rivals = self.xp.where(self.own, 0, shares)
+        return self.own * rivals.sum(0) - rivals
+
+    def _projected(self, points: Array) -> Array:
+        """Each column's nearest point of the simplex, by Michelot's rising threshold."""
+        xp, points = self.xp, points - points.max(0)
+
+        def rise(_: Number, state: tuple[Array, Number]) -> tuple[Array, Number]:
+            above = points > state[0]
+            threshold = xp.maximum((xp.where(above, points, 0).sum(0) - 1) / above.sum(0), state[0])
+            return threshold, self.sum(threshold > state[0]) > 0
+
+        start = xp.full(self.count, -1.0), xp.asarray(True)
+        return xp.maximum(points - self.repeat(lambda state: state[1], rise, start)[0], 0)
+
+    def smoothed_duals(self, smoothing: Smoothing, scores: Array) -> tuple[Array, Array]:
+        xp, (anchor, sharpness) = self.xp, smoothing
+        if self.has_corners:
+            costs = scores - self.own
+            shares = self._projected(self.own - anchor + sharpness * (costs - costs.max(0)))
+            stiffness = (shares > 0) * (sharpness * self.weights)
+        else:
+            shares = xp.exp(scores - scores.max(0))
+            shares /= shares.sum(0)
+            stiffness = shares * self.weights
+        return self._dual_of(shares) * self.real, stiffness
+
+    def slopes(self, scores: Array) -> Array:
+        return self.smoothed_duals(unsmoothed(self), scores)[0]
+
+    def resistance(self, stiffness: Array, rates: Array) -> Array:
+        """Each row's matrix of stiffness times its rates."""
+        mean = (stiffness * rates).sum(0) / self.xp.maximum(stiffness.sum(0), 1e-300)
+        return stiffness * (rates - mean)
+
+    def line_sums(
+        self, smoothing: Smoothing, scores: Array, rates: Array, length: Number
+    ) -> tuple[Number, Number, Number]:
+        dual, stiffness = self.smoothed_duals(smoothing, scores + length * rates)
+        push = self.weights * dual * rates
+        bend = self.sum(rates * self.resistance(stiffness, rates))
+        return self.sum(push), bend, self.sum(self.xp.abs(push))
+
+    def loss_sums(self, scores: Array, error: Number) -> tuple[Number, Number]:
+        xp, rivals = self.xp, self.xp.where(self.own, -self.xp.inf, scores)
+        top = rivals.max(0)
+        lead = top - xp.where(self.own, scores, 0).sum(0)
+        if self.has_corners:
+            values = xp.maximum(lead + 2 * error + 1, 0)
+        else:
+            values = xp.logaddexp(0, lead + 2 * error + xp.log(xp.exp(rivals - top).sum(0)))
+        return self.sum(self.weights * values), self.base.extremes(-lead)[0]
+
+    def dual_sums(self, dual: Array, scale: Number) -> tuple[Number, Number, Number]:
+        xp, dual = self.xp, scale * dual
+        value = missed = xp.maximum(dual.max(0), 0)
+        if not self.has_corners:
+            rivals = xp.maximum(-dual, 1e-300)
+            kept = (1 - missed) * xp.log1p(-xp.where(missed < 1, missed, 0))
+            value = (xp.minimum(dual, 0) * xp.log(rivals)).sum(0) - kept
+        value, missed = self.sum(self.weights * value), self.sum(self.weights * missed)
+        return value, value + 2 * missed, self.sum(self.weights**2 * (dual * dual).sum(0))
+
+    def coupling(self, stiffness: Array) -> Array:
+        """The sum of the rows' matrices of stiffness, which is the curvature in the intercepts."""
+        xp = self.xp
+        links = self.total((stiffness / xp.maximum(stiffness.sum(0), 1e-300)) @ stiffness.T)
+        links *= 1 - xp.eye(len(links))
+        return xp.diag(links.sum(1)) - links
+
+    def pseudo_inverse(self, matrix: Array) -> Array:
+        """A symmetric one, of a matrix that is positive semidefinite on any scales."""
+        xp, diagonal = self.xp, self.xp.diag(matrix)
+        unit = (diagonal > 1e-290) / xp.sqrt(xp.maximum(diagonal, 1e-290))
+        scaled = matrix * unit[:, None] * unit[None]
+        values, vectors = self.eigh(xp.where(xp.isfinite(scaled), scaled, 0))
+        vectors = vectors * unit[:, None]
+        return (vectors / xp.where(values > _SINGULAR, values, xp.inf)) @ vectors.T
+
+    def feasible_dual(self, dual: Array, balance: bool) -> Array:
+        xp = self.xp
+        rivals = xp.where((dual < 0) & ~(self.own | self.absent), xp.minimum(-dual, 1), 0)
+        rivals *= self.real / xp.maximum(rivals.sum(0), 1)
+        if balance:
+            rivals = self._mixed(self._tilted(rivals))
+        room = 1 - 2.0**-51 * (self.classes[0] + 4)  # The rivals' exact sum must not exceed 1.
+        return self._dual_of(rivals * (room / xp.maximum(rivals.sum(0), 1)))
+
+    def _tilted(self, rivals: Array) -> Array:
+        """Balanced as a move of the intercepts would do it, which costs nothing to first order.
+
+        Each p moves by its softmax's derivative, so it stays among the classes that it is on.
+        """
+        xp, dual = self.xp, self._dual_of(rivals)
+        shares = xp.maximum(self.own - dual, 0)
+        inverse = self.pseudo_inverse(self.coupling(self.weights * shares))
+        tilt = inverse @ self.per_class(self.weights * dual)
+        tilt *= _LARGEST_TILT / xp.maximum(xp.abs(tilt).max(), _LARGEST_TILT)
+        return rivals * (1 + (tilt - tilt.T @ shares))
+
+    def _mixed(self, rivals: Array) -> Array:
+        """Balanced in any case. Classes that receive too much send a share of their mass on."""
+        xp, excess = self.xp, self.per_class(self.weights * self._dual_of(rivals))
+        surplus, needed = xp.maximum(excess, 0), xp.maximum(-excess, 0)
+        needed /= xp.where(self.absent, 1, self.masses)
+        sent = (needed.T @ self.own) * self.real * (surplus / xp.maximum(surplus.sum(), 1e-300))
+        return (rivals + sent) / (1 + needed.max())

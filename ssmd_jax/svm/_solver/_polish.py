@@ -1,0 +1,136 @@
+"""From a fit that is near the optimum to the optimum itself, which is where it has a derivative.
+
+The optimum solves β = smoothed_dual(y, score, β, s) for any sharpness s, and the like equation for
+the weights. Both are smooth on each piece of the loss and of the penalty. So Newton's method on
+them ends at once if it starts on the right pieces, and the residuals tell whether it did.
+"""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+
+from ssmd_jax import losses
+from ssmd_jax._core.value import Number
+from ssmd_jax.svm._problem import Array, LinearProblem, Model
+from ssmd_jax.svm._result import Load, Response
+from ssmd_jax.svm._solver._mirror import column_reach, effective_ridge, measure
+from ssmd_jax.svm._solver._outliers import typical_spread
+from ssmd_jax.svm._solver._response import intercept_force, respond
+from ssmd_jax.svm._solver._rows import Best, Rows, Smoothing
+from ssmd_jax.svm._solver._smooth import Rounding
+
+_EXACT = 1e-9  # the residuals, each over the size of its terms
+_CORNER = 1e-9  # A row is on a corner if β forgets under this share of its anchor.
+_STIFF = 1e7  # a corner's stiffness, over the one at which a typical row would give way by half
+_MOST_STEPS = 8
+
+
+class Pieces(NamedTuple):
+    """A point, the pieces that it is on, and the forces that would take it to their optimum."""
+
+    model: Model
+    dual: Array
+    stepped: Array  # β, once it is on those pieces
+    load: Load
+    reaction: Array
+    residual: Number
+
+
+def no_pieces(model: Model, dual: Array, xp: ModuleType) -> Pieces:
+    """Arrays of the right shapes, for a loop to start with."""
+    load = Load(Response(*model, dual, dual), dual, dual > 0, model.coef > 0)
+    return Pieces(model, dual, dual, load, model.coef, xp.float64(xp.inf))
+
+
+def _memory(rows: Rows, smoothing: Smoothing, scores: Array, stiffness: Array) -> Array:
+    """The rate at which the smoothed β follows its anchor. It is 1 on a corner."""
+    if isinstance(rows.loss, losses.Logistic | losses.Multinomial):
+        return 0 * stiffness
+    if isinstance(rows.loss, losses.Piecewise | losses.CrammerSinger):
+        return stiffness / rows.xp.maximum(smoothing.sharpness * rows.weights, 1e-300)
+    anchor, sharpness = smoothing  # A loss of the user's runs on XLA.
+    follows = jax.jvp(
+        lambda anchor: rows.loss.smoothed_dual(rows.targets, scores, anchor, sharpness),
+        (anchor,),
+        (0 * anchor + 1,),
+    )[1]
+    return rows.xp.where(stiffness > 0, follows, 0)
+
+
+class _Polisher:
+    """The scales of one problem."""
+
+    def __init__(self, rows: Rows, problem: LinearProblem, best: Best) -> None:
+        xp, self._rows, self._problem = rows.xp, rows, problem
+        self._score = 1.0 if rows.loss.classifies else typical_spread(rows)
+        mix = rows.weights * best.dual
+        self._slope = rows.sum(mix * best.dual) / rows.sum(xp.abs(mix))  # of a row that has one
+        self._slope = xp.where(self._slope > 0, self._slope, 1)
+        self._sharpness = self._slope / self._score
+        variance = measure(rows, problem.method.fit_intercept, full=False).spread
+        ridge = effective_ridge(problem.penalty, xp.maximum(best.upper, 1e-300))
+        self._unit, self._reach = self._sharpness * variance + ridge, column_reach(rows)
+        # Between the squared length of a row and what it would be if all columns were typical.
+        varies = variance > 0
+        typical = xp.exp(xp.log(xp.where(varies, variance, 1)).sum() / varies.sum()) * varies.sum()
+        length = xp.sqrt(typical * variance.sum())
+        self._stiff = _STIFF * ridge / xp.where(length > 0, length, 1)
+
+    def pieces(self, model: Model, dual: Array) -> Pieces:
+        rows, xp, (l2, corners) = self._rows, self._rows.xp, self._problem.penalty
+        mix, smoothing = rows.weights * dual, Smoothing(dual, self._sharpness)
+        scores, pull = rows.products(model, mix)
+        stepped, rate = rows.smoothed_duals(smoothing, scores)
+        memory = _memory(rows, smoothing, scores, rate)
+        corner = memory > 1 - _CORNER
+        curved = xp.where(corner, 0, rate / xp.maximum(1 - memory, _CORNER))
+        stiff = xp.maximum(self._stiff, _STIFF * rows.sum(curved) / rows.present)
+        stiffness = xp.where(corner, stiff * rows.present * rows.weights, curved)
+        shifts = memory * rows.weights * (dual - stepped) / xp.where(rate > 0, rate, 1)
+
+        coef, free, reaction = model.coef, xp.ones(model.coef.shape, bool), 0 * model.coef
+        force = -l2 * coef
+        unbalanced = pull + force
+        if corners is not None:
+            rounding = Rounding(corners, unbalanced, self._unit, coef, 0.0)
+            sharp, (slopes, held) = rounding.sharp(xp, coef), rounding.slopes(xp, coef)
+            kink = xp.where(sharp == 0, xp.clip(slopes, -corners.l1, corners.l1), 0)
+            free, reaction = ~held, slopes - kink - corners.l1 * xp.sign(sharp)
+            force, unbalanced = xp.where(held, sharp - coef, force - slopes), unbalanced - slopes
+
+        terms = xp.sqrt(rows.sum(mix * mix)) * self._reach + xp.abs(l2 * coef) + 1e-300
+        imbalance = xp.abs(intercept_force(rows, mix)).max() / (rows.sum(xp.abs(mix)) + 1e-300)
+        residuals = (
+            xp.sqrt(rows.sum((stepped - dual) ** 2)) / self._slope,
+            (xp.abs(unbalanced) / terms).max(),
+            self._problem.method.fit_intercept * imbalance,
+        )
+        forces = Response(force, xp.zeros_like(model.intercept), rows.weights * stepped, shifts)
+        load = Load(forces, stiffness, corner, free)
+        return Pieces(model, dual, stepped, load, reaction, xp.stack(residuals).max())
+
+    def step(self, at: Pieces) -> tuple[Model, Array]:
+        rows, xp, (coef, intercept) = self._rows, self._rows.xp, at.model
+        lengths = rows.dot(coef, coef), xp.float64(self._score**2)
+        negligible = _EXACT**2 * lengths[0], _EXACT**2 * lengths[1]
+        change, _ = respond(rows, self._problem, at.load, negligible)
+        coef = coef + xp.where(at.load.free, change.coef, at.load.forces.coef)
+        dual = at.stepped + change.dual / xp.where(rows.weights > 0, rows.weights, 1)
+        return Model(coef, intercept + change.intercept), dual
+
+
+def polish(rows: Rows, problem: LinearProblem, best: Best) -> tuple[Pieces, Number, Number]:
+    """Where Newton's steps from `best` end, whether that is the optimum, and the epochs by then."""
+    polisher = _Polisher(rows, problem, best)
+    last = rows.xp.minimum(best.epochs + _MOST_STEPS, problem.limits.max_epochs)
+
+    def step(_: Number, state: tuple[Pieces, Number]) -> tuple[Pieces, Number]:
+        return polisher.pieces(*polisher.step(state[0])), state[1] + 1
+
+    end, epochs = rows.repeat(
+        lambda state: (state[0].residual > _EXACT) & (state[1] < last),
+        step,
+        (polisher.pieces(best.model, best.dual), best.epochs),
+    )
+    return end, end.residual <= _EXACT, epochs

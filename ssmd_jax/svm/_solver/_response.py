@@ -1,0 +1,123 @@
+"""How an optimum gives way to forces, while it stays on its pieces of the loss and the penalty.
+
+That is a quadratic problem in the change u of the weights and t of the intercept. With the change
+r = X·u + t of the scores, and the shifts g, it is to minimise
+
+    l2/2·‖u‖² + ½ Σ stiffness·(r + g)² − the work of the forces,
+
+where r + g = 0 on a corner and u is given for a weight that is held. A corner has a large stiffness
+here, and the method of multipliers makes it exact. That also works where repeated rows leave the
+multipliers open: they then share the force in proportion to their weights.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ssmd_jax._core.value import Number
+from ssmd_jax.svm._problem import Array, LinearProblem, Model
+from ssmd_jax.svm._result import Load, Response
+from ssmd_jax.svm._solver._joint_rows import JointRows
+from ssmd_jax.svm._solver._linear import precise_solver
+from ssmd_jax.svm._solver._rows import Rows, per_row
+from ssmd_jax.svm._solver._systems import system_of
+
+_HELD = 1e20  # the ridge on a held weight, over the curvature along it
+_DAMPING = 1e-9  # the same on a free weight without L2, where the optimum may not be unique
+_TOLERANCE = 1e-5  # on a step, over the longest so far
+_SAME = 1e-4  # Two steps that differ by this share or less slide along a set of optima.
+_MOST_STEPS = 200
+
+
+class _State(NamedTuple):
+    change: Model
+    rates: Array  # r
+    multipliers: Array  # the change in c·β on the corners
+    force: Array  # on the free weights
+    last: Array  # the latest step of the weights
+    longest: Array  # the squared lengths of the longest steps, of the weights and of the scores
+    going: Number
+
+
+def intercept_force(rows: Rows, mix: Array) -> Array:
+    """Σ mix, in the shape of the intercept."""
+    return rows.per_class(mix) if isinstance(rows, JointRows) else rows.sum(mix)
+
+
+def respond(
+    rows: Rows, problem: LinearProblem, load: Load, negligible: tuple[Number, Number] = (0.0, 0.0)
+) -> tuple[Response, Number]:
+    """The response, and whether it was found.
+
+    Args:
+        negligible: Squared lengths of a step of the weights and of the scores that end the search.
+    """
+    xp, l2, forces, free = rows.xp, problem.penalty.l2, load.forces, load.free
+    system = system_of(rows, load.stiffness, problem.method.fit_intercept)
+    ridge, damping = xp.full(rows.width, l2), 0.0
+    if problem.penalty.corners is not None:
+        along = xp.where(system.diagonal + l2 > 0, system.diagonal + l2, 1)
+        damping = (l2 == 0) * _DAMPING * along
+        ridge = xp.where(free, l2 + damping, _HELD * along)
+    solve = precise_solver(rows, system, ridge)
+
+    def resisted(state: _State) -> Array:
+        """The change in c·β."""
+        strain = state.rates + forces.dual
+        if isinstance(rows, JointRows):
+            return state.multipliers - rows.resistance(load.stiffness, strain)
+        return state.multipliers - load.stiffness * strain
+
+    def pulled(mix: Array, state: _State) -> Array:
+        return rows.products(None, mix)[1] - l2 * state.change.coef
+
+    def step(index: Number, state: _State) -> _State:
+        mix = forces.scores + resisted(state)
+        push = forces.intercept + intercept_force(rows, mix)
+        move = free * solve(free * system.reduced(state.force + pulled(mix, state), push))
+        lift = system.lift(move) + system.give(push)
+        rates = rows.products(Model(move, lift), None)[0]
+        lengths = xp.stack([rows.dot(move, move), rows.sum(rates * rates)])
+        longest = xp.maximum(state.longest, lengths)
+        change = Model(state.change.coef + move, state.change.intercept + lift)
+        going = (lengths > _TOLERANCE**2 * longest).any()
+        new = _State(
+            change, state.rates + rates, state.multipliers, state.force, move, longest, going
+        )
+        new = new._replace(multipliers=load.corner * resisted(new))
+        if problem.penalty.corners is None:
+            return new
+        # Nothing resists the part of the force that points along a set of optima, so it is dropped.
+        turn = move - state.last
+        sliding = going & (l2 == 0) & (rows.dot(turn, turn) < _SAME**2 * lengths[0])
+        return rows.choose(sliding, first._replace(force=state.force - damping * move), new)
+
+    given = Model(xp.where(free, 0, forces.coef), xp.zeros_like(forces.intercept))
+    rates = per_row(rows) if problem.penalty.corners is None else rows.products(given, None)[0]
+    longest = xp.stack(negligible) / _TOLERANCE**2
+    first = _State(
+        given, rates, per_row(rows), forces.coef, 0 * given.coef, longest, xp.asarray(True)
+    )
+    end, _ = rows.repeat(
+        lambda loop: loop[0].going & (loop[1] < _MOST_STEPS),
+        lambda index, loop: (step(index, loop[0]), loop[1] + 1),
+        (first, 0),
+    )
+    dual, coef = xp.where(load.corner, end.multipliers, resisted(end)), end.change.coef
+    if problem.penalty.corners is not None:
+        coef = xp.where(free, coef, pulled(forces.scores + dual, end))
+    found = ~end.going & xp.isfinite(end.longest.sum())
+    return Response(coef, end.change.intercept, end.rates, dual), found
+
+
+def answer_load(rows: Rows, problem: LinearProblem, load: Load) -> Response:
+    """The response as a backend returns it, which is NaN if it was not found."""
+    xp, forces = rows.xp, load.forces
+    column = forces.intercept[:, None] if rows.classes else forces.intercept
+    load = replace(load, forces=replace(forces, intercept=column))
+    response, found = respond(rows, problem, load)
+    response = replace(response, intercept=xp.reshape(response.intercept, rows.classes))
+    dtype = np.float32 if problem.method.float32 else np.float64
+    return jax.tree.map(lambda part: xp.asarray(xp.where(found, part, xp.nan), dtype), response)
