@@ -17,7 +17,7 @@ from ssmd_jax.svm._native._weighted import LARGEST_COPY, NativeWeightedRows, pas
 from ssmd_jax.svm._problem import Array, LinearProblem, Model
 from ssmd_jax.svm._solver import Best, JointRows, Smoothing, is_open
 
-_TERM_COST = 20  # of one class of one row in a pass over the losses, in entries
+_TERM_COST = 10  # of one class of one row in a pass over the losses, in entries
 _PROOF_TERMS, _STEP_TERMS = 3, 8  # such passes in a certificate, and in a Newton step
 _ROUND_OVERHEAD, _STEP_OVERHEAD = 600_000, 1_500_000  # of their Python
 _ITERATIONS = 100  # of conjugate gradients, in one Newton step
@@ -30,9 +30,10 @@ class NativeJointRows(JointRows):
     base: NativeRows
 
     def __init__(self, base: NativeRows, classes: int) -> None:
+        base.matrix.workers.use_blas()
         super().__init__(base, classes, phases=(_class_descent,))
         self.terms = _extension.kernels.Classes(
-            self.own.argmax(0).astype(np.int32),
+            self.labels,
             self.weights,
             self.masses[:, 0],
             multinomial=not self.has_corners,

@@ -6,6 +6,7 @@ is the curvature of both losses: the classes of one row resist any change in how
 """
 
 from collections.abc import Callable, Sequence
+from types import ModuleType
 
 from ssmd_jax import losses
 from ssmd_jax._core.value import Number
@@ -15,6 +16,11 @@ from ssmd_jax.svm._solver._rows import Phase, Rows, Smoothing, unsmoothed
 
 _SINGULAR = 1e-12  # an eigenvalue that counts as zero, in a matrix with ones on its diagonal
 _LARGEST_TILT = 0.45  # Below a half, every probability stays positive.
+
+
+def _laplacian(xp: ModuleType, links: Array) -> Array:
+    links = links * (1 - xp.eye(len(links)))
+    return xp.diag(links.sum(1)) - links
 
 
 class JointRows:
@@ -28,16 +34,20 @@ class JointRows:
         xp = self.xp = base.xp
         self.base, self.classes, self.phases, self.loss = base, (classes,), phases, base.loss
         self.count, self.present, self.width = base.count, base.present, base.width
-        self.targets, self.weights = base.targets, base.weights
+        # Labels that were refused are NaN, and must spoil the answer.
+        self.targets, self.weights = base.targets, base.weights + 0 * base.targets
         self.choose, self.when, self.repeat = base.choose, base.when, base.repeat
         self.solve, self.eigh, self.total = base.solve, base.eigh, base.total
         self.in_float32, self.column_sums = base.in_float32, base.column_sums
         self.has_corners = isinstance(base.loss, losses.CrammerSinger)
-        self.own = xp.arange(classes)[:, None] == base.targets[None]
+        self.labels = xp.where(base.targets > 0, base.targets, 0).astype(xp.int32)
+        self.own = (xp.arange(classes)[:, None] == self.labels).astype(float)
         self.real = (base.weights != 0).astype(float)
         self._all = base.weighted(self.real)
-        self.masses = self.per_class(self.own * base.weights)
+        self.masses = self.mean(self.own)
         self.absent = self.masses == 0
+        self._rivals = (1 - self.own) * ~self.absent * self.real  # 1 wherever a row may err
+        self._barred = xp.where(self.own > 0, -xp.inf, 0)
         # NumPy, BLAS and XLA may add in any order. A row's β sums to zero only up to rounding.
         depth = base.total(base.count) + 10 * classes
         self.depths = base.depths._replace(pull=depth, terms=depth)
@@ -54,6 +64,14 @@ class JointRows:
     def per_class(self, per_row: Array) -> Array:
         """The sums over the rows, as a column."""
         return self.total(per_row.sum(-1, keepdims=True))
+
+    def mean(self, per_row: Array) -> Array:
+        """The same with the weights c."""
+        return self.total(per_row @ self.weights)[:, None]
+
+    def _each(self, left: Array, right: Array) -> Array:
+        """The inner product for each row."""
+        return self.xp.einsum("ki,ki->i", left, right)
 
     def products(self, model: Model | None, mix: Array | None) -> tuple[Array, Array]:
         scores, pull = self._all.class_products(model and model.coef, mix)
@@ -75,9 +93,8 @@ class JointRows:
             xp.where(absent, 0, model.coef), xp.where(absent, NEVER, model.intercept - mean)
         )
 
-    def _dual_of(self, shares: Array) -> Array:
-        """β from p. Its own entry is the sum of the others, which keeps the digits of small ones."""
-        rivals = self.xp.where(self.own, 0, shares)
+    def _dual_of(self, rivals: Array) -> Array:
+        """β from the p of the other classes. Its own entry is their sum, which keeps its digits."""
         return self.own * rivals.sum(0) - rivals
 
     def _projected(self, points: Array) -> Array:
@@ -102,14 +119,14 @@ class JointRows:
             shares = xp.exp(scores - scores.max(0))
             shares /= shares.sum(0)
             stiffness = shares * self.weights
-        return self._dual_of(shares) * self.real, stiffness
+        return self._dual_of(shares * self._rivals), stiffness
 
     def slopes(self, scores: Array) -> Array:
         return self.smoothed_duals(unsmoothed(self), scores)[0]
 
     def resistance(self, stiffness: Array, rates: Array) -> Array:
         """Each row's matrix of stiffness times its rates."""
-        mean = (stiffness * rates).sum(0) / self.xp.maximum(stiffness.sum(0), 1e-300)
+        mean = self._each(stiffness, rates) / self.xp.maximum(stiffness.sum(0), 1e-300)
         return stiffness * (rates - mean)
 
     def line_sums(
@@ -121,9 +138,9 @@ class JointRows:
         return self.sum(push), bend, self.sum(self.xp.abs(push))
 
     def loss_sums(self, scores: Array, error: Number) -> tuple[Number, Number]:
-        xp, rivals = self.xp, self.xp.where(self.own, -self.xp.inf, scores)
+        xp, rivals = self.xp, scores + self._barred
         top = rivals.max(0)
-        lead = top - xp.where(self.own, scores, 0).sum(0)
+        lead = top - xp.take_along_axis(scores, self.labels[None], axis=0)[0]
         if self.has_corners:
             values = xp.maximum(lead + 2 * error + 1, 0)
         else:
@@ -131,56 +148,67 @@ class JointRows:
         return self.sum(self.weights * values), self.base.extremes(-lead)[0]
 
     def dual_sums(self, dual: Array, scale: Number) -> tuple[Number, Number, Number]:
-        xp, dual = self.xp, scale * dual
+        xp, dual = self.xp, dual if isinstance(scale, float) and scale == 1 else scale * dual
         value = missed = xp.maximum(dual.max(0), 0)
         if not self.has_corners:
             rivals = xp.maximum(-dual, 1e-300)
             kept = (1 - missed) * xp.log1p(-xp.where(missed < 1, missed, 0))
             value = (xp.minimum(dual, 0) * xp.log(rivals)).sum(0) - kept
         value, missed = self.sum(self.weights * value), self.sum(self.weights * missed)
-        return value, value + 2 * missed, self.sum(self.weights**2 * (dual * dual).sum(0))
+        return value, value + 2 * missed, self.sum(self.weights**2 * self._each(dual, dual))
+
+    def loss_gap(self, scores: Array, dual: Array) -> Number:
+        """The part of the gap that lies in the loss, for a β that need not be balanced."""
+        paired = self.sum(self.weights * self._each(dual, scores))
+        return self.loss_sums(scores, 0.0)[0] - self.dual_sums(dual, 1.0)[0] + paired
 
     def coupling(self, stiffness: Array) -> Array:
         """The sum of the rows' matrices of stiffness, which is the curvature in the intercepts."""
         xp = self.xp
-        links = self.total((stiffness / xp.maximum(stiffness.sum(0), 1e-300)) @ stiffness.T)
-        links *= 1 - xp.eye(len(links))
-        return xp.diag(links.sum(1)) - links
+        shares = stiffness / xp.maximum(stiffness.sum(0), 1e-300)
+        return _laplacian(xp, self.total(shares @ stiffness.T))
 
-    def pseudo_inverse(self, matrix: Array) -> Array:
-        """A symmetric one, of a matrix that is positive semidefinite on any scales."""
+    def inverse_root(self, matrix: Array) -> Array:
+        """An R for which R·Rᵀ is a pseudo-inverse of a positive semidefinite matrix.
+
+        The product itself would lose the small directions in the rounding of the large ones.
+        """
         xp, diagonal = self.xp, self.xp.diag(matrix)
         unit = (diagonal > 1e-290) / xp.sqrt(xp.maximum(diagonal, 1e-290))
         scaled = matrix * unit[:, None] * unit[None]
         values, vectors = self.eigh(xp.where(xp.isfinite(scaled), scaled, 0))
-        vectors = vectors * unit[:, None]
-        return (vectors / xp.where(values > _SINGULAR, values, xp.inf)) @ vectors.T
+        return vectors * unit[:, None] / xp.sqrt(xp.where(values > _SINGULAR, values, xp.inf))
 
     def feasible_dual(self, dual: Array, balance: bool) -> Array:
         xp = self.xp
-        rivals = xp.where((dual < 0) & ~(self.own | self.absent), xp.minimum(-dual, 1), 0)
-        rivals *= self.real / xp.maximum(rivals.sum(0), 1)
+        rivals = xp.fmin(xp.fmax(-dual, 0), self._rivals)
+        rivals /= xp.maximum(rivals.sum(0), 1)
         if balance:
             rivals = self._mixed(self._tilted(rivals))
         room = 1 - 2.0**-51 * (self.classes[0] + 4)  # The rivals' exact sum must not exceed 1.
-        return self._dual_of(rivals * (room / xp.maximum(rivals.sum(0), 1)))
+        rivals *= room / xp.maximum(rivals.sum(0), 1)
+        return self._dual_of(rivals)
+
+    def _excess(self, rivals: Array) -> Array:
+        """Σ c·β: what each class sends to the others, less what it receives."""
+        return self.total(self.own @ (self.weights * rivals.sum(0)))[:, None] - self.mean(rivals)
 
     def _tilted(self, rivals: Array) -> Array:
         """Balanced as a move of the intercepts would do it, which costs nothing to first order.
 
         Each p moves by its softmax's derivative, so it stays among the classes that it is on.
         """
-        xp, dual = self.xp, self._dual_of(rivals)
-        shares = xp.maximum(self.own - dual, 0)
-        inverse = self.pseudo_inverse(self.coupling(self.weights * shares))
-        tilt = inverse @ self.per_class(self.weights * dual)
+        xp = self.xp
+        shares = self.own * xp.maximum(1 - rivals.sum(0), 0) + rivals
+        root = self.inverse_root(_laplacian(xp, self.total((shares * self.weights) @ shares.T)))
+        tilt = root @ (root.T @ self._excess(rivals))
         tilt *= _LARGEST_TILT / xp.maximum(xp.abs(tilt).max(), _LARGEST_TILT)
-        return rivals * (1 + (tilt - tilt.T @ shares))
+        return rivals * (1 + tilt - tilt.T @ shares)
 
     def _mixed(self, rivals: Array) -> Array:
         """Balanced in any case. Classes that receive too much send a share of their mass on."""
-        xp, excess = self.xp, self.per_class(self.weights * self._dual_of(rivals))
+        xp, excess = self.xp, self._excess(rivals)
         surplus, needed = xp.maximum(excess, 0), xp.maximum(-excess, 0)
         needed /= xp.where(self.absent, 1, self.masses)
-        sent = (needed.T @ self.own) * self.real * (surplus / xp.maximum(surplus.sum(), 1e-300))
+        sent = needed[self.labels, 0] * self.real * (surplus / xp.maximum(surplus.sum(), 1e-300))
         return (rivals + sent) / (1 + needed.max())

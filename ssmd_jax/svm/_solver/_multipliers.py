@@ -119,7 +119,8 @@ def next_problem(
     xp, rounding, coef = rows.xp, smooth.penalty, point.model.coef
     growth = xp.where(blunt, xp.maximum(1.0, xp.minimum(_GROWTH, _AFFORDABLE_STEPS / steps)), 1.0)
     level = xp.minimum(smooth.level * growth, _LAST_LEVEL)
-    slope = rows.sum(rows.weights * xp.abs(point.dual))
+    # A joint β holds its mass twice: in the row's own class, and in its rivals.
+    slope = rows.sum(rows.weights * xp.abs(point.dual)) / (2 if rows.classes else 1)
     value = xp.maximum(rows.dual_sums(point.dual, 1.0)[0], best.lower)
     known = (slope > 0) & (value > 0)
     curvature = xp.where(known, slope * (slope / value), smooth.loss.sharpness / smooth.level)

@@ -116,7 +116,7 @@ def newton_finish(
             return point, rows.products(None, rows.weights * point.dual)[1]
 
         point, pull = rows.when(state.steps == 0, arrive, (state.point, state.pull))
-        push = rows.per_class(rows.weights * point.dual) if isinstance(rows, JointRows) else None
+        push = rows.mean(point.dual) if isinstance(rows, JointRows) else None
         gradient, ridge = penalty_slopes(rows, l2, smooth, point.model.coef)
         ridge = xp.maximum(ridge, _LEAST_RIDGE * smooth.loss.sharpness / smooth.level * variance)
         hessian = _larger(rows, _Hessian(point.stiffness, ridge), state.floor)
@@ -138,16 +138,18 @@ def newton_finish(
 
         # A step that a corner cut short is no sign of being near the solution.
         gain, cut_short = gain * xp.maximum(length, 1), length < _FULL_STEP
-        costs = rounding_costs(rows, problem, smooth, point.model.coef, best, proof.loss_gap)
+        loss_gap, pull = proof.loss_gap, proof.pull.vector
+        if isinstance(rows, JointRows):  # The proof is of another β, which it had to balance.
+            loss_gap = rows.loss_gap(point.scores, point.dual)
+            pull = rows.products(None, rows.weights * point.dual)[1]
+        costs = rounding_costs(rows, problem, smooth, point.model.coef, best, loss_gap)
         solved = ~cut_short & (
             gain <= _SOLVED * xp.minimum(costs.total, _LARGEST_COST * best.upper)
         )
         stuck = (best.gap > _STALLED * before.gap) & (gain < _STUCK * best.upper)
         stuck &= best.gap > _UNEXPLAINED * costs.total
-        extent, best, pull = with_extent(rows, problem, state.extent, best, proof.pull, stuck=stuck)
-        vector = pull.vector
-        if rows.classes and problem.method.fit_intercept:  # The proof had to balance β first.
-            vector = rows.products(None, rows.weights * point.dual)[1]
+        sums = proof.pull._replace(vector=pull)
+        extent, best, sums = with_extent(rows, problem, state.extent, best, sums, stuck=stuck)
         stalled = best.gap > _STALLED * before.gap
         renew = (solved & costs.too_much) | (stalled & (gain <= _NOISE * best.upper))
 
@@ -170,7 +172,7 @@ def newton_finish(
             best,
             following,
             point,
-            vector,
+            sums.vector,
             steps=rows.choose(renew | stale, 0, state.steps + 1),
             floor=rows.when(renew | cut_short, floor, no_floor),
             iterations=iterations,

@@ -12,6 +12,8 @@ from ssmd_jax.svm._problem import Array
 from ssmd_jax.svm._solver._joint_rows import JointRows
 from ssmd_jax.svm._solver._rows import Rows
 
+_WHOLLY = 1e-12  # An intercept that leaves no more than this share of a move follows all of it.
+
 
 class System(Protocol):
     """ZᵀZ. A push is a force on the intercept, and a descent is one on the weights."""
@@ -106,8 +108,8 @@ class ManyScores:
         self._active = rows.base.weighted(stiff.astype(float))
         self._stiffness = self._active.take(stiffness * stiff)
         self._centre = fit_intercept * rows.column_sums()[0] / rows.present
-        self._curvature = rows.coupling(self._stiffness) + damping * xp.eye(classes)
-        self._yield = fit_intercept * rows.pseudo_inverse(self._curvature)
+        curvature = rows.coupling(self._stiffness) + damping * xp.eye(classes)
+        self._ease = fit_intercept * rows.inverse_root(curvature)
         self._shares = self._stiffness / xp.maximum(self._stiffness.sum(0), 1e-300)
         own = self._stiffness * (1 - self._shares)
         (sums, squares), totals = self._active.class_sums(own), rows.per_class(own)
@@ -129,7 +131,7 @@ class ManyScores:
         return self._rows.resistance(self._stiffness, rates)
 
     def _followed(self, rates: Array) -> Array:
-        return -self._yield @ self._rows.per_class(self._resisted(rates))
+        return -self.give(self._rows.per_class(self._resisted(rates)))
 
     def product(self, vector: Array) -> Array:
         rates = self._rates(vector)
@@ -148,8 +150,8 @@ class ManyScores:
 
         whole = self._active.sum_of_blocks(term, side, self._stiffness, self._centre)
         whole = whole.reshape(classes, width + 1, classes, width + 1)[:, :width]
-        border = whole[..., width].reshape(-1, classes)
-        return whole[..., :width].reshape(len(border), -1) - border @ self._yield @ border.T
+        border = whole[..., width].reshape(-1, classes) @ self._ease
+        return whole[..., :width].reshape(len(border), -1) - border @ border.T
 
     @functools.cached_property
     def _roots(self) -> Array:
@@ -159,17 +161,15 @@ class ManyScores:
         return (xp.sqrt(self._stiffness)[:, :, None] * apart).reshape(-1, classes)
 
     @functools.cached_property
-    def _centring(self) -> Array:
-        """The M for which I − U·M·Uᵀ is a square root of I − U·yield·Uᵀ."""
-        xp, rows = self._rows.xp, self._rows
-        values, vectors = rows.eigh(self._yield)
-        root = vectors * xp.sqrt(xp.maximum(values, 0))
-        values, vectors = rows.eigh(root.T @ (self._roots.T @ self._roots) @ root)
-        left = xp.sqrt(xp.where(values < 1 - 1e-12, 1 - values, 0))
-        return (root @ vectors / (1 + left)) @ (root @ vectors).T
+    def _across(self) -> Array:
+        """The V for which I − V·Vᵀ, squared, takes from Z what the intercepts follow."""
+        xp, followed = self._rows.xp, self._roots @ self._ease
+        values, vectors = self._rows.eigh(followed.T @ followed)
+        left = xp.sqrt(xp.where(values < 1 - _WHOLLY, 1 - values, 0))
+        return followed @ vectors / xp.sqrt(1 + left)
 
     def _centred(self, array: Array) -> Array:
-        return array - self._roots @ (self._centring @ (self._roots.T @ array))
+        return array - self._across @ (self._across.T @ array)
 
     def row_gram(self, scale: Array) -> Array:
         (classes, count), centre = self._stiffness.shape, self._centre
@@ -192,7 +192,7 @@ class ManyScores:
         return descent - push * self._centre - self._pulled(self._resisted(self.give(push)))
 
     def give(self, push: Array) -> Array:
-        return self._yield @ push
+        return self._ease @ (self._ease.T @ push)
 
     def lift(self, move: Array) -> Array:
         return self._followed(self._rates(move)) - move @ self._centre[:, None]

@@ -39,7 +39,7 @@ target_compile_options(_ssmd_jax_kernels PRIVATE ${flags})
 
 # The innermost loops are compiled once for each instruction set, and chosen at run time.
 function(add_instruction_set name)
-  add_library(${name} OBJECT row_ops.cpp term_ops.cpp)
+  add_library(${name} OBJECT row_ops.cpp term_ops.cpp class_ops.cpp)
   target_compile_definitions(${name} PRIVATE INSTRUCTION_SET=${name})
   target_compile_options(${name} PRIVATE ${flags} ${ARGN})
   target_link_libraries(_ssmd_jax_kernels PRIVATE ${name})

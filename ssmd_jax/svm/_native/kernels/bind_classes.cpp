@@ -1,4 +1,6 @@
 // The bindings of the joint losses.
+#include <vector>
+
 #include "bindings.h"
 #include "classes.h"
 
@@ -35,9 +37,15 @@ void bind_classes(nb::module_& module) {
         require(rates || (dual && stiffness), "the duals have no place to go");
         const int64_t size = t.classes * t.count;
         nb::gil_scoped_release free;
-        const Sums sums =
-            class_duals(t, {begin, end}, {sized(anchor, size), sharpness}, sized(scores, size),
-                        sized(rates, size), length, sized(dual, size), sized(stiffness, size));
+        const ClassLine line = {begin,
+                                end,
+                                sized(scores, size),
+                                sized(rates, size),
+                                length,
+                                sized(dual, size),
+                                sized(stiffness, size)};
+        std::vector<double> room(t.classes * kTile);
+        const Sums sums = class_duals()(t, {sized(anchor, size), sharpness}, line, room.data());
         return std::tuple(sums.first, sums.second, sums.third);
       },
       "begin"_a, "end"_a, "anchor"_a, "sharpness"_a, "scores"_a, "rates"_a.none(), "length"_a,

@@ -87,7 +87,9 @@ inline Loss loss_of(bool logistic, bool classifies, double lower, double upper, 
           gamma};
 }
 
-const TermOps& term_ops();  // in the instruction set that is in use
+// In the instruction set that is in use.
+const TermOps& term_ops();
+ClassDuals& class_duals();
 
 void bind_callback(nb::module_& module);
 void bind_classes(nb::module_& module);

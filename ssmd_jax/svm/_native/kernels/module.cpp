@@ -142,6 +142,13 @@ const TermOps& term_ops() {
   return *baseline::term_ops();
 }
 
+ClassDuals& class_duals() {
+#ifdef HAS_AVX2
+  if (use_avx2) return avx2::class_duals;
+#endif
+  return baseline::class_duals;
+}
+
 NB_MODULE(_ssmd_jax_kernels, module) {
   use_avx2 = has_avx2();
   module.attr("INTERFACE") = kInterface;

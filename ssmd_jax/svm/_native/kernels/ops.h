@@ -78,6 +78,29 @@ struct Sums {
   double first, second, third;
 };
 
+// The terms of a joint loss. Their arrays have the classes on the first axis.
+struct ClassTerms {
+  bool multinomial;  // or else Crammer and Singer's loss
+  int64_t classes, count;
+  const int32_t* labels;
+  const double* weights;
+  const double* masses;  // the weight of each class. One that has none is left out
+};
+
+// The scores + length * rates of some rows. With null rates, the duals there are wanted.
+struct ClassLine {
+  int64_t begin, end;
+  const double *scores, *rates;
+  double length;
+  double *dual, *stiffness;
+};
+
+// The rows of a joint loss are taken this many at a time, side by side.
+constexpr int64_t kTile = 64;
+
+// `smoothed_duals` or `line_sums` of ../../_solver/_joint_rows.py. `room` holds a tile.
+using ClassDuals = Sums(const ClassTerms&, Smoothing, const ClassLine&, double* room);
+
 // Each has the name and the meaning of a method of `Rows`, in ../../_solver/_rows.py.
 struct TermOps {
   Sums (*loss_sums)(const Terms&, const double* scores, double error);
@@ -95,9 +118,11 @@ constexpr int64_t kTermBlock = 256;
 namespace baseline {
 const RowOps* row_ops(Layout, Item);  // null if there is no such storage
 const TermOps* term_ops();
+ClassDuals class_duals;
 }  // namespace baseline
 
 namespace avx2 {
 const RowOps* row_ops(Layout, Item);
 const TermOps* term_ops();
+ClassDuals class_duals;
 }  // namespace avx2

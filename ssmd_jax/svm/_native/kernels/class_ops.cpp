@@ -1,0 +1,138 @@
+// The smoothed duals of the joint losses, on a tile of rows side by side. See loss.h on what may be
+// included.
+#include <string.h>
+
+#include "ops.h"
+
+namespace {
+
+// exp(x) for x <= 0, to a few roundings, in a form that compilers vectorise. No proof uses it.
+inline double exp_of_negative(double given) {
+  constexpr double kShift = 0x1.8p52, kLeast = -700;
+  const double x = larger(given, kLeast), shifted = x * 0x1.71547652b82fep0 + kShift;
+  const double power = shifted - kShift;
+  const double rest = x - power * 0x1.62e42fee00000p-1 - power * 0x1.a39ef35793c76p-33;
+  double series = 1;
+#pragma GCC unroll 13
+  for (int order = 13; order > 0; --order) series = 1 + series * rest * (1.0 / order);
+  uint64_t bits;
+  memcpy(&bits, &shifted, sizeof bits);
+  bits = (bits + 1023) << 52;
+  double scale;
+  memcpy(&scale, &bits, sizeof scale);
+  return given < kLeast ? 0 : series * scale;
+}
+
+// The rows from `first` on. Row i of class k is at k * kTile + i in `shares`.
+struct Tile {
+  const ClassTerms& terms;
+  int64_t first, size;
+  double* shares;
+  double labels[kTile];
+
+  // Calls visit(class, row in the tile, its place in `shares`, its place in a whole array).
+  template <typename Visit>
+  void each(Visit visit) const {
+    const int64_t rows = size;
+    for (int64_t k = 0; k < terms.classes; ++k) {
+      const int64_t here = k * kTile, there = k * terms.count + first;
+      const double index = double(k);
+#pragma omp simd
+      for (int64_t i = 0; i < rows; ++i) visit(index, i, here + i, there + i);
+    }
+  }
+};
+
+void find_tops(const Tile& tile, double* top) {
+  const double* shares = tile.shares;
+  for (int64_t i = 0; i < tile.size; ++i) top[i] = shares[i];
+  tile.each([=](double, int64_t i, int64_t at, int64_t) { top[i] = larger(shares[at], top[i]); });
+}
+
+void softmax(Tile& tile) {
+  double top[kTile], sum[kTile] = {}, *shares = tile.shares;
+  find_tops(tile, top);
+  tile.each([&, shares](double, int64_t i, int64_t at, int64_t) {
+    sum[i] += shares[at] = exp_of_negative(shares[at] - top[i]);
+  });
+  for (int64_t i = 0; i < tile.size; ++i) sum[i] = 1 / sum[i];
+  tile.each([&, shares](double, int64_t i, int64_t at, int64_t) { shares[at] *= sum[i]; });
+}
+
+// From scores to the p that is nearest to the anchor's p + sharpness * (scores + margins).
+void project(Tile& tile, Smoothing smoothing) {
+  double top[kTile], threshold[kTile], *shares = tile.shares;
+  const double* labels = tile.labels;
+  tile.each(
+      [=](double k, int64_t i, int64_t at, int64_t) { shares[at] -= k == labels[i] ? 1.0 : 0.0; });
+  find_tops(tile, top);
+  tile.each([&, shares, labels, smoothing](double k, int64_t i, int64_t at, int64_t whole) {
+    const double anchor = (k == labels[i] ? 1.0 : 0.0) - smoothing.anchor[whole];
+    shares[at] = anchor + smoothing.sharpness * (shares[at] - top[i]);
+  });
+  find_tops(tile, threshold);
+  for (int64_t i = 0; i < tile.size; ++i) threshold[i] -= 1;
+  for (bool rising = true; rising;) {
+    double sum[kTile] = {}, count[kTile] = {};
+    tile.each([&, shares](double, int64_t i, int64_t at, int64_t) {
+      const double share = shares[at];
+      sum[i] += share > threshold[i] ? share : 0.0, count[i] += share > threshold[i] ? 1.0 : 0.0;
+    });
+    rising = false;
+    for (int64_t i = 0; i < tile.size; ++i) {
+      const double risen = (sum[i] - 1) / count[i];
+      rising |= risen > threshold[i] && count[i] > 1;
+      threshold[i] = larger(risen, threshold[i]);
+    }
+  }
+  tile.each([&, shares](double, int64_t i, int64_t at, int64_t) {
+    shares[at] = larger(shares[at] - threshold[i], 0);
+  });
+}
+
+}  // namespace
+
+Sums INSTRUCTION_SET::class_duals(const ClassTerms& terms, Smoothing smoothing,
+                                  const ClassLine& line, double* shares) {
+  const double *scores = line.scores, *rates = line.rates, length = line.length;
+  const double curved = terms.multinomial, cornered = terms.multinomial ? 0 : smoothing.sharpness;
+  const auto stiffness_of = [=](double p) { return curved * p + (p > 0 ? cornered : 0.0); };
+  Sums sums = {0, 0, 0};
+  for (int64_t first = line.begin; first < line.end; first += kTile) {
+    Tile tile = {terms, first, line.end - first < kTile ? line.end - first : kTile, shares, {}};
+    const double *labels = tile.labels, *weights = terms.weights + first;
+    const auto own = [&](int64_t i) { return terms.labels[first + i] * terms.count + first + i; };
+    for (int64_t i = 0; i < tile.size; ++i) tile.labels[i] = terms.labels[first + i];
+    const double *along = rates ? rates : scores, by = rates ? length : 0;
+    tile.each([=](double, int64_t, int64_t at, int64_t whole) {
+      shares[at] = scores[whole] + by * along[whole];
+    });
+    terms.multinomial ? softmax(tile) : project(tile, smoothing);
+
+    if (!rates) {
+      double rivals[kTile] = {}, *dual = line.dual, *stiffness = line.stiffness;
+      tile.each([=, &rivals](double k, int64_t i, int64_t at, int64_t whole) {
+        const double share = shares[at], rival = k == labels[i] ? 0.0 : share;
+        rivals[i] += rival, dual[whole] = -rival,
+                            stiffness[whole] = weights[i] * stiffness_of(share);
+      });
+      for (int64_t i = 0; i < tile.size; ++i) dual[own(i)] = rivals[i];
+      continue;
+    }
+    double own_rate[kTile], total[kTile] = {}, mean[kTile] = {}, square[kTile] = {};
+    double push[kTile] = {}, size[kTile] = {};
+    for (int64_t i = 0; i < tile.size; ++i) own_rate[i] = rates[own(i)];
+    tile.each([&, shares, rates, labels](double k, int64_t i, int64_t at, int64_t whole) {
+      const double share = shares[at], stiff = stiffness_of(share),
+                   lead = rates[whole] - own_rate[i];
+      total[i] += stiff, mean[i] += stiff * lead, square[i] += stiff * lead * lead;
+      push[i] -= share * lead;
+      size[i] += (k == labels[i] ? 0.0 : share) * (fabs(rates[whole]) + fabs(own_rate[i]));
+    });
+    for (int64_t i = 0; i < tile.size; ++i) {
+      sums.first += weights[i] * push[i], sums.third += weights[i] * size[i];
+      sums.second += weights[i] * (square[i] - mean[i] * mean[i] / total[i]);
+    }
+  }
+  return sums;
+}
