@@ -158,7 +158,10 @@ def _tangent(
         task = Task(jnp.zeros(count), None, penalty, load=load)
         return launch(given.X, [task], request, backend)
 
-    change = jax.lax.custom_linear_solve(lambda a: a, effects.forces, respond, symmetric=True)
+    # JAX transposes a solve only if every part of its input depends on the tangents.
+    nothing = 0 * sum(part.sum() for part in jax.tree.leaves(effects.forces))
+    forces = jax.tree.map(lambda part: part + nothing, effects.forces)
+    change = jax.lax.custom_linear_solve(lambda a: a, forces, respond, symmetric=True)
     coef, intercept = jnp.where(at.free, change.coef, effects.forces.coef), change.intercept
     if isinstance(request.loss, Joint):  # Only their differences matter, and they sum to zero.
         present = (fit.intercept != NEVER).astype(coef.dtype)

@@ -6,7 +6,6 @@ is the curvature of both losses: the classes of one row resist any change in how
 """
 
 from collections.abc import Callable, Sequence
-from types import ModuleType
 
 from ssmd_jax import losses
 from ssmd_jax._core.value import Number
@@ -16,11 +15,6 @@ from ssmd_jax.svm._solver._rows import Phase, Rows, Smoothing, unsmoothed
 
 _SINGULAR = 1e-12  # an eigenvalue that counts as zero, in a matrix with ones on its diagonal
 _LARGEST_TILT = 0.45  # Below a half, every probability stays positive.
-
-
-def _laplacian(xp: ModuleType, links: Array) -> Array:
-    links = links * (1 - xp.eye(len(links)))
-    return xp.diag(links.sum(1)) - links
 
 
 class JointRows:
@@ -126,7 +120,7 @@ class JointRows:
 
     def resistance(self, stiffness: Array, rates: Array) -> Array:
         """Each row's matrix of stiffness times its rates."""
-        mean = self._each(stiffness, rates) / self.xp.maximum(stiffness.sum(0), 1e-300)
+        mean = (stiffness * rates).sum(0) / self.xp.maximum(stiffness.sum(0), 1e-300)
         return stiffness * (rates - mean)
 
     def line_sums(
@@ -159,14 +153,15 @@ class JointRows:
 
     def loss_gap(self, scores: Array, dual: Array) -> Number:
         """The part of the gap that lies in the loss, for a β that need not be balanced."""
+        if not self.has_corners:  # Nothing was rounded, so β is the slope.
+            return 0.0
         paired = self.sum(self.weights * self._each(dual, scores))
         return self.loss_sums(scores, 0.0)[0] - self.dual_sums(dual, 1.0)[0] + paired
 
-    def coupling(self, stiffness: Array) -> Array:
-        """The sum of the rows' matrices of stiffness, which is the curvature in the intercepts."""
-        xp = self.xp
-        shares = stiffness / xp.maximum(stiffness.sum(0), 1e-300)
-        return _laplacian(xp, self.total(shares @ stiffness.T))
+    def coupling(self, shares: Array, stiffness: Array) -> Array:
+        """The sum of the rows' matrices of stiffness, given a/Σa and a."""
+        links = self.total(shares @ stiffness.T) * (1 - self.xp.eye(len(shares)))
+        return self.xp.diag(links.sum(1)) - links
 
     def inverse_root(self, matrix: Array) -> Array:
         """An R for which R·Rᵀ is a pseudo-inverse of a positive semidefinite matrix.
@@ -200,7 +195,7 @@ class JointRows:
         """
         xp = self.xp
         shares = self.own * xp.maximum(1 - rivals.sum(0), 0) + rivals
-        root = self.inverse_root(_laplacian(xp, self.total((shares * self.weights) @ shares.T)))
+        root = self.inverse_root(self.coupling(shares, shares * self.weights))
         tilt = root @ (root.T @ self._excess(rivals))
         tilt *= _LARGEST_TILT / xp.maximum(xp.abs(tilt).max(), _LARGEST_TILT)
         return rivals * (1 + tilt - tilt.T @ shares)

@@ -6,29 +6,34 @@ is the least work.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, Model
 from ssmd_jax.svm._solver._rows import Rows
-from ssmd_jax.svm._solver._systems import System, system_of
+from ssmd_jax.svm._solver._joint_rows import JointRows
+from ssmd_jax.svm._solver._joint_system import ManyScores
+from ssmd_jax.svm._solver._systems import OneScore, Solver, System
 
 _MOST_ITERATIONS = 1000
 _FEWEST_ITERATIONS = 4
 _TOLERANCE = 0.05
 _JITTER = 1e-13  # of the diagonal, added to keep the factors sound in any scale
-_WIDE_JACOBI = 0.01  # the diagonal's share in the preconditioner, where rows are few
 _AFTER_FAILURE = 4  # Iterations that ran out are taken to need this many times as many.
 # A derivative needs many digits, and several solutions. So a factorisation may cost more.
 _PRECISE_TOLERANCE, _PRECISE_ITERATIONS, _PRECISE_FACTORING = 1e-6, 10_000, 600
-
-Solver: TypeAlias = Callable[[Array], Array]
 
 
 class NewtonStep(NamedTuple):
     move: Model
     gain: Number  # at least what the quadratic model falls by
     iterations: Number  # what conjugate gradients are expected to need next time
+
+
+def system_of(rows: Rows, stiffness: Array, fit_intercept: bool, damping: Array = 0.0) -> System:
+    if isinstance(rows, JointRows):
+        return ManyScores(rows, stiffness, fit_intercept, damping)
+    return OneScore(rows, stiffness, fit_intercept)
 
 
 def _factored(rows: Rows, matrix: Array, reused: bool) -> Solver:
@@ -39,7 +44,7 @@ def _factored(rows: Rows, matrix: Array, reused: bool) -> Solver:
 
 
 def _by_features(rows: Rows, system: System, ridge: Array, reused: bool) -> Solver:
-    xp, gram, shape = rows.xp, system.gram(), system.diagonal.shape
+    xp, gram, shape = rows.xp, system.gram(), system.shape
     diagonal, ridge = xp.abs(xp.diag(gram)), xp.broadcast_to(ridge, shape).ravel()
     unit = 1 / xp.sqrt(diagonal + ridge)
     matrix = (gram + xp.diag(ridge + _JITTER * diagonal)) * unit[:, None] * unit[None]
@@ -75,9 +80,9 @@ def _conjugate_gradients(
     rows: Rows, system: System, ridge: Array, descent: Array, most: int, tolerance: float
 ) -> tuple[Array, Number, Number]:
     """The move, twice the gain that it may have missed, and the iterations."""
-    # With fewer rows than features, many eigenvalues equal the ridge. Jacobi would spread them out.
-    inverse = 1 / (ridge + rows.xp.where(system.is_tall(), 1.0, _WIDE_JACOBI) * system.diagonal)
-    first = rows.dot(descent * inverse, descent)
+    precondition = system.preconditioner(ridge)
+    steepest = precondition(descent)
+    first = rows.dot(steepest, descent)
 
     def missed(search: _Iteration) -> Number:
         return rows.dot(search.residual / ridge, search.residual)
@@ -96,14 +101,14 @@ def _conjugate_gradients(
         image += ridge * direction
         length = search.energy / rows.dot(direction, image)
         residual = search.residual - length * image
-        eased = inverse * residual
+        eased = precondition(residual)
         energy = rows.dot(eased, residual)
         turned = eased + energy / search.energy * direction
         return _Iteration(
             search.move + length * direction, residual, turned, energy, search.iterations + 1
         )
 
-    end = rows.repeat(unsolved, step, _Iteration(0 * descent, descent, inverse * descent, first, 0))
+    end = rows.repeat(unsolved, step, _Iteration(0 * descent, descent, steepest, first, 0))
     return end.move, missed(end), end.iterations
 
 

@@ -20,9 +20,8 @@ from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, LinearProblem, Model
 from ssmd_jax.svm._result import Load, Response
 from ssmd_jax.svm._solver._joint_rows import JointRows
-from ssmd_jax.svm._solver._linear import precise_solver
+from ssmd_jax.svm._solver._linear import precise_solver, system_of
 from ssmd_jax.svm._solver._rows import Rows, per_row
-from ssmd_jax.svm._solver._systems import system_of
 
 _HELD = 1e20  # the ridge on a held weight, over the curvature along it
 _DAMPING = 1e-9  # the same on a free weight without L2, where the optimum may not be unique

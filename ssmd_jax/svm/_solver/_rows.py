@@ -129,9 +129,9 @@ class WeightedRows(Protocol):
         """mix·X, and the same with X squared."""
 
     def sum_of_blocks(
-        self, term: Callable[[Array, Array], Array], side: int, mix: Array, centre: Array
+        self, term: Callable[[Array, Array], Array], shape: tuple[int, int], mix: Array, centre: Array
     ) -> Array:
-        """The sum of term(their `mix`, dense rows − centre), a square matrix, over blocks."""
+        """The sum of term(their `mix`, dense rows − centre) over blocks of rows, a matrix of this shape."""
 
 
 class ProofRows(Protocol):

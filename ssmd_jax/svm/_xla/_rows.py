@@ -116,12 +116,12 @@ class XlaWeightedRows:
         return self.class_products(None, mix)[1], self.class_products(None, mix, power=2)[1]
 
     def sum_of_blocks(
-        self, term: Callable[[Array, Array], Array], side: int, mix: Array, centre: Array
+        self, term: Callable[[Array, Array], Array], shape: tuple[int, int], mix: Array, centre: Array
     ) -> jax.Array:
         def add(mix: jax.Array, block: jax.Array, total: jax.Array) -> jax.Array:
             return total + term(mix.T, block - centre[None])
 
-        return self._rows.total(self._rows.matrix.fold_rows(mix.T, add, jnp.zeros((side, side))))
+        return self._rows.total(self._rows.matrix.fold_rows(mix.T, add, jnp.zeros(shape)))
 
 
 class XlaRows(Control):
