@@ -135,13 +135,18 @@ def map_parts(
 ) -> Record:
     """`jax.tree.map` over records of this module, with a function for each kind of last axis."""
 
-    def apply(path: jax.tree_util.KeyPath, *leaves: PyTree) -> PyTree:
-        name = path[-1].name
-        return (per_feature if name in _PER_FEATURE else per_row if name in _PER_ROW else other)(
-            *leaves
-        )
-
-    return jax.tree.map_with_path(apply, record, *others)
+    mapped = object.__new__(type(record))
+    for name, part in vars(record).items():
+        parts = part, *(getattr(each, name) for each in others)
+        if isinstance(part, Value):
+            part = map_parts(*parts, per_feature=per_feature, per_row=per_row, other=other)
+        elif not isinstance(part, BackendName):
+            function = (
+                per_feature if name in _PER_FEATURE else per_row if name in _PER_ROW else other
+            )
+            part = function(*parts)
+        vars(mapped)[name] = part
+    return mapped
 
 
 def blank(

@@ -111,13 +111,18 @@ class NativeMatrix:
     def spans(self, output: int, work: int = 0) -> list[tuple[int, int]]:
         """Where each span begins and ends. It takes enough rows to pay for its own `output`."""
         work = work or self.entries
+        if work < 2 * SPAN_ENTRIES:
+            return [(0, self.count)]
         most = min(work // SPAN_ENTRIES, work // (_SPAN_WORK * output + 1), _MOST_SPANS)
         count = 2 ** int(math.log2(max(most, 1)))
         return list(itertools.pairwise(self.count * k // count for k in range(count + 1)))
 
     def over_spans(self, job: Callable[[int, int], Array], output: int, work: int = 0) -> Array:
         """The sum of job(begin, end)."""
-        total, *rest = self.workers.map(lambda span: job(*span), self.spans(output, work))
+        spans = self.spans(output, work)
+        if len(spans) == 1:
+            return job(*spans[0])
+        total, *rest = self.workers.map(lambda span: job(*span), spans)
         for part in rest if total is not None else ():
             total += part
         return total

@@ -125,6 +125,15 @@ class NativeRows:
         except np.linalg.LinAlgError:
             return np.full_like(vector, np.nan)
 
+    def factored(self, matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        from scipy.linalg import lapack  # JAX depends on SciPy. Only a derivative needs it here.
+
+        self.matrix.workers.use_blas()
+        if not len(matrix):
+            return np.copy
+        factors, pivots, _ = lapack.dgetrf(matrix)
+        return lambda vector: lapack.dgetrs(factors, pivots, vector)[0]
+
     def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self.matrix.workers.use_blas()
         return np.linalg.eigh(matrix)

@@ -147,13 +147,19 @@ class NativeWeightedRows:
         return self._dense_products(None, mix, 1)[1], self._dense_products(None, mix, 2)[1]
 
     def sum_of_blocks(
-        self, term: Callable[[Array, Array], Array], shape: tuple[int, int], mix: Array, centre: Array
+        self,
+        term: Callable[[Array, Array], Array],
+        shape: tuple[int, int],
+        mix: Array,
+        centre: Array,
     ) -> np.ndarray:
         matrix = self._matrix
         return matrix.over_blocks(
             lambda at: term(mix[:, at], matrix.dense_rows(at.start, at.stop, self.root, centre)),
             shape,
-            width=math.ceil(shape[0] / shape[1] ** 0.5),  # Each block also costs a few passes over the sum.
+            width=math.ceil(
+                shape[0] / shape[1] ** 0.5
+            ),  # Each block also costs a few passes over the sum.
             work=self.count * math.prod(shape) / BLAS_SPEED,
         )
 

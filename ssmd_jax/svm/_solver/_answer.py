@@ -16,7 +16,7 @@ from ssmd_jax.svm._solver._rows import Best, ProofRows, Rows, per_feature, per_r
 
 BEFORE_POLISH = 1e-6
 """The `tol` of the fit that is polished first."""
-_CLOSER, _ATTEMPTS = 1e-2, 4  # Each time that polishing fails, `tol` is multiplied by this.
+_CLOSER, _ATTEMPTS = 1e-3, 4  # Each time that polishing fails, `tol` is multiplied by this.
 
 
 def _grade(
@@ -135,6 +135,8 @@ def polished_answer(
     def attempt(index: Number, last: _Attempt) -> _Attempt:
         tol = xp.minimum(limits.tol, BEFORE_POLISH) * _CLOSER ** xp.asarray(index, float)
         start, _, dual, _, spent, _ = last.best
+        if cold and isinstance(index, int) and index == 0:  # A traced loop needs a model to carry.
+            start = dual = None
         left = limits._replace(tol=tol, max_epochs=limits.max_epochs - spent)
         best, sound = _best(rows, precise._replace(limits=left), start, dual, improve)
         best = best._replace(epochs=spent + best.epochs, scores=None)
@@ -144,6 +146,7 @@ def polished_answer(
         return _Attempt(best._replace(epochs=epochs), sound, pieces, exact & valid, hopeful)
 
     start, dual = _as_given(rows, problem, start, dual)
+    cold = start is None
     if dual is None:
         dual = per_row(rows) if start is None else rows.slopes(rows.products(start, None)[0])
     start = start or Model(

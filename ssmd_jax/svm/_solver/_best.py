@@ -17,6 +17,8 @@ from ssmd_jax.svm._solver._joint_rows import JointRows
 from ssmd_jax.svm._solver._mirror import column_reach
 from ssmd_jax.svm._solver._rows import Best, ProofRows, per_feature, per_row
 
+_WARM = 1 - 1e-9  # A start must beat no weights by more than rounding.
+
 
 def goal(rows: ProofRows, problem: LinearProblem) -> Number:
     """The relative gap to reach. Rounding the objective up to a float32 uses a little of `tol`."""
@@ -136,4 +138,4 @@ def opening_at(
     first = None
     if problem.method.plain:
         first = start or Model(rows.xp.zeros(rows.width), rows.xp.zeros(()))
-    return Opening(reach, best, curvature, best.upper < cold.upper, first)
+    return Opening(reach, best, curvature, best.upper < _WARM * cold.upper, first)

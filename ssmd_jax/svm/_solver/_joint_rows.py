@@ -31,7 +31,8 @@ class JointRows:
         # Labels that were refused are NaN, and must spoil the answer.
         self.targets, self.weights = base.targets, base.weights + 0 * base.targets
         self.choose, self.when, self.repeat = base.choose, base.when, base.repeat
-        self.solve, self.eigh, self.total = base.solve, base.eigh, base.total
+        self.solve, self.factored, self.eigh = base.solve, base.factored, base.eigh
+        self.total = base.total
         self.in_float32, self.column_sums = base.in_float32, base.column_sums
         self.has_corners = isinstance(base.loss, losses.CrammerSinger)
         self.labels = xp.where(base.targets > 0, base.targets, 0).astype(xp.int32)

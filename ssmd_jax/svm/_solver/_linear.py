@@ -4,6 +4,7 @@ It is factorised over the features or over the rows, or solved by conjugate grad
 is the least work.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,6 +23,7 @@ _JITTER = 1e-13  # of the diagonal, added to keep the factors sound in any scale
 _AFTER_FAILURE = 4  # Iterations that ran out are taken to need this many times as many.
 # A derivative needs many digits, and several solutions. So a factorisation may cost more.
 _PRECISE_TOLERANCE, _PRECISE_ITERATIONS, _PRECISE_FACTORING = 1e-6, 10_000, 600
+_PRECISE_SLACK = 10
 
 
 class NewtonStep(NamedTuple):
@@ -37,10 +39,7 @@ def system_of(rows: Rows, stiffness: Array, fit_intercept: bool, damping: Array 
 
 
 def _factored(rows: Rows, matrix: Array, reused: bool) -> Solver:
-    if not reused:
-        return lambda vector: rows.solve(matrix, vector)
-    inverse = rows.solve(matrix, rows.xp.eye(len(matrix)))
-    return lambda vector: inverse @ vector
+    return rows.factored(matrix) if reused else functools.partial(rows.solve, matrix)
 
 
 def _by_features(rows: Rows, system: System, ridge: Array, reused: bool) -> Solver:
@@ -62,10 +61,17 @@ def _by_rows(rows: Rows, system: System, ridge: Array, reused: bool) -> Solver:
     )
 
 
-def _factoring(system: System) -> tuple[Callable[[Rows, System, Array, bool], Solver], float]:
-    """The cheaper way, and the iterations of conjugate gradients that its price would buy."""
+def _factoring(
+    system: System, slack: float = 0.0
+) -> tuple[Callable[[Rows, System, Array, bool], Solver], float]:
+    """The cheaper way, and the iterations of conjugate gradients that its price would buy.
+
+    The way over the features keeps more digits, so it may cost `slack` more of those.
+    """
     product, by_features, by_rows = system.costs()
-    return _by_features if by_features <= by_rows else _by_rows, min(by_features, by_rows) / product
+    return _by_features if by_features <= by_rows + slack * product else _by_rows, min(
+        by_features, by_rows
+    ) / product
 
 
 class _Iteration(NamedTuple):
@@ -114,7 +120,7 @@ def _conjugate_gradients(
 
 def precise_solver(rows: Rows, system: System, ridge: Array) -> Solver:
     """For several descents. A move that it cannot find is NaN."""
-    direct, affordable = _factoring(system)
+    direct, affordable = _factoring(system, _PRECISE_SLACK)
     if affordable < _PRECISE_FACTORING:
         return direct(rows, system, ridge, True)
 

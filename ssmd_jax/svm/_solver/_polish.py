@@ -21,8 +21,14 @@ from ssmd_jax.svm._solver._rows import Best, Rows, Smoothing
 from ssmd_jax.svm._solver._smooth import Rounding
 
 _EXACT = 1e-9  # the residuals, each over the size of its terms
+_SMOOTH = 1e-5  # The residual in β counts this much if the loss has no pieces to be wrong about.
+# So much does a force count where nothing may resist it. Rounding a strength or a quantile to
+# float32 can tilt a whole set of optima by that much, and any of them will do.
+_FLAT = 1e-2
 _CORNER = 1e-9  # A row is on a corner if β forgets under this share of its anchor.
 _STIFF = 1e7  # a corner's stiffness, over the one at which a typical row would give way by half
+_NEGLIGIBLE = 1e-6, 1e-9  # a step of the weights and one of the scores, over their sizes
+_ASTRAY = 1.0  # After a step to such a residual, further ones seldom find the way back.
 _MOST_STEPS = 8
 
 
@@ -43,9 +49,13 @@ def no_pieces(model: Model, dual: Array, xp: ModuleType) -> Pieces:
     return Pieces(model, dual, dual, load, model.coef, xp.float64(xp.inf))
 
 
+def _is_smooth(rows: Rows) -> bool:
+    return isinstance(rows.loss, losses.Logistic | losses.Multinomial)
+
+
 def _memory(rows: Rows, smoothing: Smoothing, scores: Array, stiffness: Array) -> Array:
     """The rate at which the smoothed β follows its anchor. It is 1 on a corner."""
-    if isinstance(rows.loss, losses.Logistic | losses.Multinomial):
+    if _is_smooth(rows):
         return 0 * stiffness
     if isinstance(rows.loss, losses.Piecewise | losses.CrammerSinger):
         return stiffness / rows.xp.maximum(smoothing.sharpness * rows.weights, 1e-300)
@@ -75,7 +85,8 @@ class _Polisher:
         varies = variance > 0
         typical = xp.exp(xp.log(xp.where(varies, variance, 1)).sum() / varies.sum()) * varies.sum()
         length = xp.sqrt(typical * variance.sum())
-        self._stiff = _STIFF * ridge / xp.where(length > 0, length, 1)
+        l2, natural = problem.penalty.l2, self._sharpness / rows.present
+        self._stiff = _STIFF * xp.where((l2 > 0) & (length > 0), l2 / length, natural)
 
     def pieces(self, model: Model, dual: Array) -> Pieces:
         rows, xp, (l2, corners) = self._rows, self._rows.xp, self._problem.penalty
@@ -102,9 +113,9 @@ class _Polisher:
         terms = xp.sqrt(rows.sum(mix * mix)) * self._reach + xp.abs(l2 * coef) + 1e-300
         imbalance = xp.abs(intercept_force(rows, mix)).max() / (rows.sum(xp.abs(mix)) + 1e-300)
         residuals = (
-            xp.sqrt(rows.sum((stepped - dual) ** 2)) / self._slope,
-            (xp.abs(unbalanced) / terms).max(),
-            self._problem.method.fit_intercept * imbalance,
+            xp.sqrt(rows.sum((stepped - dual) ** 2)) / self._slope * (_SMOOTH if _is_smooth(rows) else 1),
+            (xp.abs(unbalanced) / terms).max() * xp.where(l2 > 0, 1, _FLAT),
+            self._problem.method.fit_intercept * imbalance * _FLAT,
         )
         forces = Response(force, xp.zeros_like(model.intercept), rows.weights * stepped, shifts)
         load = Load(forces, stiffness, corner, free)
@@ -112,8 +123,7 @@ class _Polisher:
 
     def step(self, at: Pieces) -> tuple[Model, Array]:
         rows, xp, (coef, intercept) = self._rows, self._rows.xp, at.model
-        lengths = rows.dot(coef, coef), xp.float64(self._score**2)
-        negligible = _EXACT**2 * lengths[0], _EXACT**2 * lengths[1]
+        negligible = _NEGLIGIBLE[0] ** 2 * rows.dot(coef, coef), (_NEGLIGIBLE[1] * self._score) ** 2
         change, _ = respond(rows, self._problem, at.load, negligible)
         coef = coef + xp.where(at.load.free, change.coef, at.load.forces.coef)
         dual = at.stepped + change.dual / xp.where(rows.weights > 0, rows.weights, 1)
@@ -128,8 +138,12 @@ def polish(rows: Rows, problem: LinearProblem, best: Best) -> tuple[Pieces, Numb
     def step(_: Number, state: tuple[Pieces, Number]) -> tuple[Pieces, Number]:
         return polisher.pieces(*polisher.step(state[0])), state[1] + 1
 
+    def going(state: tuple[Pieces, Number]) -> Number:
+        (*_, residual), epochs = state
+        return (residual > _EXACT) & ((residual < _ASTRAY) | (epochs == best.epochs)) & (epochs < last)
+
     end, epochs = rows.repeat(
-        lambda state: (state[0].residual > _EXACT) & (state[1] < last),
+        going,
         step,
         (polisher.pieces(best.model, best.dual), best.epochs),
     )

@@ -95,7 +95,7 @@ def respond(
 
     given = Model(xp.where(free, 0, forces.coef), xp.zeros_like(forces.intercept))
     rates = per_row(rows) if problem.penalty.corners is None else rows.products(given, None)[0]
-    longest = xp.stack(negligible) / _TOLERANCE**2
+    longest = xp.asarray(negligible) / _TOLERANCE**2
     first = _State(
         given, rates, per_row(rows), forces.coef, 0 * given.coef, longest, xp.asarray(True)
     )

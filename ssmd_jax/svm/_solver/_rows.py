@@ -129,7 +129,11 @@ class WeightedRows(Protocol):
         """mix·X, and the same with X squared."""
 
     def sum_of_blocks(
-        self, term: Callable[[Array, Array], Array], shape: tuple[int, int], mix: Array, centre: Array
+        self,
+        term: Callable[[Array, Array], Array],
+        shape: tuple[int, int],
+        mix: Array,
+        centre: Array,
     ) -> Array:
         """The sum of term(their `mix`, dense rows − centre) over blocks of rows, a matrix of this shape."""
 
@@ -222,6 +226,9 @@ class Rows(ProofRows, Protocol):
 
     def solve(self, matrix: Array, vector: Array) -> Array:
         """The solution of a positive definite system. It is not finite if that fails."""
+
+    def factored(self, matrix: Array) -> Callable[[Array], Array]:
+        """`solve` for several vectors in turn."""
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]: ...
 

@@ -116,7 +116,11 @@ class XlaWeightedRows:
         return self.class_products(None, mix)[1], self.class_products(None, mix, power=2)[1]
 
     def sum_of_blocks(
-        self, term: Callable[[Array, Array], Array], shape: tuple[int, int], mix: Array, centre: Array
+        self,
+        term: Callable[[Array, Array], Array],
+        shape: tuple[int, int],
+        mix: Array,
+        centre: Array,
     ) -> jax.Array:
         def add(mix: jax.Array, block: jax.Array, total: jax.Array) -> jax.Array:
             return total + term(mix.T, block - centre[None])
@@ -209,8 +213,11 @@ class XlaRows(Control):
         return lax.reduce_precision(array, exponent_bits=8, mantissa_bits=23)
 
     def solve(self, matrix: jax.Array, vector: jax.Array) -> jax.Array:
+        return self.factored(matrix)(vector)
+
+    def factored(self, matrix: jax.Array) -> Callable[[jax.Array], jax.Array]:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return jax.scipy.linalg.cho_solve((factor, True), vector)
+        return functools.partial(jax.scipy.linalg.cho_solve, (factor, True))
 
     def eigh(self, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.linalg.eigh(matrix, symmetrize_input=False)
