@@ -12,7 +12,7 @@ from ssmd_jax.cli._paper import paper
 from ssmd_jax.cli._predict import predict
 from ssmd_jax.cli._train import train
 from ssmd_jax.datasets import MAX_INDEX
-from ssmd_jax.svm import CLASS_LOSSES, REGRESSION_LOSSES, describe_backend
+from ssmd_jax.svm import CLASS_LOSSES, JOINT_LOSSES, REGRESSION_LOSSES, describe_backend
 
 _FILES = (
     "A LIBSVM file has rows of `label index:value ...`, with rising indices from 0 to "
@@ -58,6 +58,9 @@ def _loss_fault(arguments: argparse.Namespace) -> str | None:
         return f"--quantile needs --loss quantile, but the loss is {loss}"
     if arguments.epsilon is not None and loss in (*CLASS_LOSSES, "quantile"):
         return f"--epsilon needs an epsilon-insensitive --loss or huber, but the loss is {loss}"
+    if loss in JOINT_LOSSES and (arguments.l1_ratio or arguments.no_finish):
+        flag = "--l1-ratio" if arguments.l1_ratio else "--no-finish"
+        return f"--loss {loss} does not work with {flag}. Leave it out, or use hinge or log_loss"
     if loss == "huber" and not arguments.epsilon:
         return "--loss huber needs a positive --epsilon: the error beyond which a row is an outlier"
     return None
@@ -67,7 +70,8 @@ def _add_train(command: argparse.ArgumentParser) -> None:
     command.set_defaults(run=train)
     command.description = (
         "Minimise a penalty on the weights + the mean loss, until the duality gap proves that to "
-        "be within TOL of the optimum. More than two classes are fitted one against the rest."
+        "be within TOL of the optimum. More than two classes are fitted one against the rest, "
+        "or together with --loss crammer_singer or multinomial."
     )
     command.epilog = _FILES
     add = command.add_argument

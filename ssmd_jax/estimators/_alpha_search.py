@@ -135,7 +135,7 @@ class AlphaSearch(LinearModel):
             penalties = [self._penalty(alpha, X.shape[1]) for alpha in alphas]
             grouped = {} if groups is None else {"groups": groups}
             folds = self._folds(X, y, grouped | routed.splitter.split)
-            run, self.backend_ = self._solver(X, settings), settings.backend
+            run, self.backend_ = self._solver(X, targets, settings), settings.backend
 
             scores = np.empty((len(folds), len(alphas)))
             results = run.solve(_paths(folds, targets, given, penalties), each=targets.problems)

@@ -15,11 +15,11 @@ from ssmd_jax import svm
 from ssmd_jax._core import checks
 from ssmd_jax.estimators import _data
 from ssmd_jax.estimators._solve import FitSettings, PathSolver, Solved
-from ssmd_jax.estimators._targets import Targets
-from ssmd_jax.losses import Loss
+from ssmd_jax.estimators._targets import Targets, as_starts, as_stored
 from ssmd_jax.svm import (
     CLASS_LOSSES,
     REGRESSION_LOSSES,
+    AnyLoss,
     Limits,
     Matrix,
     Method,
@@ -68,7 +68,7 @@ class LinearModel(BaseEstimator):
             if name != "self":
                 setattr(self, name, value)
 
-    def _named_loss(self) -> Loss:
+    def _named_loss(self) -> AnyLoss:
         """The loss whose name is `self.loss`."""
         raise NotImplementedError
 
@@ -103,7 +103,7 @@ class LinearModel(BaseEstimator):
             self.__dict__ = before
             raise
 
-    def _check_loss(self) -> Loss:
+    def _check_loss(self) -> AnyLoss:
         names = CLASS_LOSSES if self._classifies else REGRESSION_LOSSES
         if not isinstance(self.loss, str) and self.loss is not None:
             loss = svm.check_loss(self.loss)
@@ -132,6 +132,8 @@ class LinearModel(BaseEstimator):
             finish=checks.flag("finish", self.finish),
         )
         loss = self._check_loss()
+        svm.check_joint_penalty(loss, self.bounds, l1=self.l1_ratio > 0)
+        svm.check_joint_method(loss, method)
         return FitSettings(loss, method, svm.choose_backend(self.backend, loss))
 
     def _penalty(self, alpha: float, width: int) -> Regularizer:
@@ -143,7 +145,8 @@ class LinearModel(BaseEstimator):
             return int(self.random_state)  # Seeding NumPy's generator takes as long as an epoch.
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _solver(self, X: Matrix, settings: FitSettings) -> PathSolver:
+    def _solver(self, X: Matrix, targets: Targets, settings: FitSettings) -> PathSolver:
+        settings = settings._replace(method=settings.method._replace(classes=targets.joint_axis))
         limits = Limits(float(self.tol), int(self.max_iter), self._seed())
         return PathSolver(X, settings, limits, bool(self.verbose))
 
@@ -162,7 +165,7 @@ class LinearModel(BaseEstimator):
         penalty: Regularizer,
         start: Model | None = None,
     ) -> None:
-        starts = [None] * targets.problems if start is None else map(Model, *start)
+        starts = [None] * targets.problems if start is None else as_starts(targets, start)
         paths = ([Task(targets.of(k), weights, penalty, at)] for k, at in enumerate(starts))
         ((solved,),) = run.solve(paths, each=targets.problems)
         self._keep(targets, solved)
@@ -172,7 +175,7 @@ class LinearModel(BaseEstimator):
         run.warn(self._model().coef, getattr(self, "feature_names_in_", None), stacklevel=3)
 
     def _keep(self, targets: Targets, solved: Solved) -> None:
-        self._keep_model(targets, Model(solved.coef, solved.intercept))
+        self._keep_model(targets, as_stored(targets, Model(solved.coef, solved.intercept)))
         self.objective_ = float(solved.objective.sum())
         self.dual_gap_ = float(solved.dual_gap.sum())
         self.converged_, self.n_iter_ = bool(solved.converged.all()), int(solved.num_epochs.max())

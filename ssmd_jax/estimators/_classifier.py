@@ -16,12 +16,14 @@ from ssmd_jax.estimators._base import Bounds, LinearModel, Seed
 from ssmd_jax.estimators._single import SingleAlpha
 from ssmd_jax.estimators._solve import Solved
 from ssmd_jax.estimators._targets import Classes, Targets, check_size, encode, exact_labels
-from ssmd_jax.svm import Backend, Matrix, Model
+from ssmd_jax.svm import AnyLoss, Backend, Matrix, Model
 
-_LOSSES: dict[str, losses.Loss] = {
+_LOSSES: dict[str, AnyLoss] = {
     "hinge": losses.Hinge(),
     "squared_hinge": losses.SquaredHinge(),
     "log_loss": losses.Logistic(),
+    "crammer_singer": losses.CrammerSinger(),
+    "multinomial": losses.Multinomial(),
 }
 
 
@@ -35,15 +37,19 @@ class _Classifier(ClassifierMixin, LinearModel):
 
     _classifies = True
 
-    def _named_loss(self) -> losses.Loss:
+    def _named_loss(self) -> AnyLoss:
         return _LOSSES[self.loss]
+
+    def _is(self, kind: type) -> bool:
+        """Whether the loss is of this kind, by name or as an object."""
+        return isinstance(_LOSSES.get(self.loss) if isinstance(self.loss, str) else self.loss, kind)
 
     def _read(self, X: Matrix, y: ArrayLike, reset: bool) -> tuple[Matrix, np.ndarray, Classes]:
         _data.check_one_target(self, y)
         X, y = _data.training_data(self, X, exact_labels(y), reset)
         labels, codes = encode(y)
         check_size(len(labels), X.shape[1])
-        return X, y, Classes(labels, codes, self.class_weight)
+        return X, y, Classes(labels, codes, self.class_weight, joint=self._is(losses.Joint))
 
     def _keep_model(self, targets: Targets, model: Model) -> None:
         self.classes_, self.coef_ = _labels(targets), model.coef
@@ -68,10 +74,10 @@ class _Classifier(ClassifierMixin, LinearModel):
         return super().score(X, exact_labels(y), sample_weight)
 
     def _has_probabilities(self) -> bool:
-        if self.loss != "log_loss" and not isinstance(self.loss, losses.Logistic):
+        if not (self._is(losses.Logistic) or self._is(losses.Multinomial)):
             raise AttributeError(
-                f'Probabilities need loss="log_loss", got {self.loss!r}. Or wrap the classifier '
-                "in sklearn.calibration.CalibratedClassifierCV."
+                f'Probabilities need loss="log_loss" or "multinomial", got {self.loss!r}. Or wrap '
+                "the classifier in sklearn.calibration.CalibratedClassifierCV."
             )
         return True
 
@@ -81,13 +87,15 @@ class _Classifier(ClassifierMixin, LinearModel):
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return special.log_expit(np.column_stack([-scores, scores]))
-        return special.log_softmax(special.log_expit(scores), axis=1)
+        logits = scores if self._is(losses.Multinomial) else special.log_expit(scores)
+        return special.log_softmax(logits, axis=1)
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Matrix) -> np.ndarray:
-        """The probability of each class, for `loss="log_loss"` only.
+        """The probability of each class, for the losses "log_loss" and "multinomial" only.
 
-        With more than two classes, those of each against the rest are scaled to sum to 1.
+        For the second it is the softmax of the scores. For the first with more than two classes,
+        the probabilities of each against the rest are scaled to sum to 1.
         """
         return np.exp(self.predict_log_proba(X))
 
@@ -97,12 +105,14 @@ class SSMDClassifier(_Classifier, SingleAlpha):
 
     It minimises alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)/2·‖w‖²) + the weighted mean of the loss of
     <x, w> + b. With more than two classes, up to 10,000, it solves one such problem for each
-    against the rest.
+    against the rest, unless the loss is a joint one.
 
     Args:
         alpha: The strength of the penalty, as in `SGDClassifier`. For `LinearSVC`'s C it is
             1/(C·rows).
-        loss: "hinge", "squared_hinge", "log_loss", or a `losses.Loss` for classes.
+        loss: "hinge", "squared_hinge", "log_loss", or a `losses.Loss` for classes. Or one of the
+            joint losses, "crammer_singer" and "multinomial", which train all classes as one problem
+            and take L2 alone.
         l1_ratio: The share of L1 in the penalty, from 0 to 1. L1 makes weights exactly zero.
         bounds: `(lower, upper)` on the weights w. Each is a number, one per feature, or None.
         fit_intercept: Whether there is an intercept b. It has no penalty and no bounds.
@@ -123,7 +133,7 @@ class SSMDClassifier(_Classifier, SingleAlpha):
         intercept_: One for each row of `coef_`.
         objective_: The objective, summed over the rows of `coef_`.
         dual_gap_: A proven bound on `objective_` minus the optimum.
-        class_objectives_: The terms of `objective_`.
+        class_objectives_: The terms of `objective_`. A joint loss has one.
         class_dual_gaps_: The terms of `dual_gap_`.
         converged_: Whether `tol` was met. If not, a `ConvergenceWarning` says what to change.
         n_iter_: The epochs and Newton steps of the slowest class.
@@ -134,7 +144,7 @@ class SSMDClassifier(_Classifier, SingleAlpha):
         self,
         alpha: float = 1e-4,
         *,
-        loss: str | losses.Loss = "hinge",
+        loss: str | AnyLoss = "hinge",
         l1_ratio: float = 0.0,
         bounds: Bounds | None = None,
         fit_intercept: bool = True,
@@ -159,6 +169,15 @@ class SSMDClassifier(_Classifier, SingleAlpha):
             )
         return self._model()
 
+    def _takes_streams(self) -> bool:
+        if self._is(losses.Joint):
+            raise AttributeError(
+                f"partial_fit does not work with the joint loss {self.loss!r}. Use fit, or a loss "
+                "of two classes, which fits each class against the rest."
+            )
+        return True
+
+    @available_if(_takes_streams)
     def partial_fit(
         self,
         X: Matrix,
@@ -227,7 +246,7 @@ class SSMDClassifierCV(AlphaSearch, _Classifier):
         *,
         cv: object = 5,
         scoring: str | Callable[..., float] | None = None,
-        loss: str | losses.Loss = "hinge",
+        loss: str | AnyLoss = "hinge",
         l1_ratio: float = 0.0,
         bounds: Bounds | None = None,
         fit_intercept: bool = True,

@@ -37,7 +37,7 @@ class SingleAlpha(LinearModel):
             settings, warm = self._check_settings(), self.warm_start and hasattr(self, "coef_")
             X, y, targets = self._read(X, y, reset=not warm)
             weights = self._training_weights(targets, _data.row_weights(sample_weight, len(y)))
-            penalty, run = self._penalty(self.alpha, X.shape[1]), self._solver(X, settings)
+            penalty, run = self._penalty(self.alpha, X.shape[1]), self._solver(X, targets, settings)
             self._train(run, targets, weights, penalty, self._warm_model(targets) if warm else None)
             self.backend_, self._stream = settings.backend, None
             self._trained_on = len(y) if weights is None else int(np.count_nonzero(weights))

@@ -1,6 +1,7 @@
 """Many problems on one matrix, a group at a time so that their memory stays bounded."""
 
 import itertools
+import math
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,8 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ssmd_jax import svm
 from ssmd_jax.estimators._diagnosis import cause_of_miss, hidden_cell
-from ssmd_jax.losses import Loss
-from ssmd_jax.svm import Backend, Fit, Limits, Matrix, Method, Task
+from ssmd_jax.svm import AnyLoss, Backend, Fit, Limits, Matrix, Method, Task
 
 _GROUP_NUMBERS = 2**23  # A task holds one for each row and each feature until its group ends.
 _MOST_IN_GROUP = 256
@@ -22,7 +22,7 @@ _NOTHING = 1e-12
 class FitSettings(NamedTuple):
     """An estimator's checked parameters, as the solver takes them."""
 
-    loss: Loss
+    loss: AnyLoss
     method: Method
     backend: Backend  # never "auto"
 
@@ -66,7 +66,8 @@ class PathSolver:
             yield stacks
 
     def _one_by_one(self, paths: Iterator[Sequence[Task]]) -> Iterator[list[Solved]]:
-        most = max(min(_GROUP_NUMBERS // sum(self._X.shape), _MOST_IN_GROUP), os.cpu_count() or 1)
+        numbers = sum(self._X.shape) * math.prod(self._settings.method.classes)
+        most = max(min(_GROUP_NUMBERS // numbers, _MOST_IN_GROUP), os.cpu_count() or 1)
         with svm.progress_bar(self._verbose, float(self._limits.tol)) as report:
             for first in paths:
                 steps = len(first)
@@ -84,20 +85,21 @@ class PathSolver:
         fit = Solved._make(np.asarray(getattr(fits, name)[index]) for name in Solved._fields)
         if fit.converged:
             return fit
-        if self._settings.loss.classifies and fit.objective < _NOTHING and _is_absent(task):
+        two_classes = self._settings.loss.classifies and not self._settings.method.classes
+        if two_classes and fit.objective < _NOTHING and _is_absent(task):
             return fit._replace(converged=np.asarray(True))
         gap = float(fit.dual_gap / fit.objective) if 0 < fit.objective < np.inf else np.inf
         self._misses.append((gap, int(fit.num_epochs)))
         return fit
 
-    def warn(self, coef: np.ndarray, names: Sequence[str] | None, stacklevel: int) -> None:
+    def warn(self, coef: np.ndarray, names: Sequence[object] | None, stacklevel: int) -> None:
         """Of fits that missed the tolerance, or else of a cell that spoils the model `coef`."""
         if self._misses:
             warnings.warn(self._worst_miss(names), ConvergenceWarning, stacklevel=stacklevel + 1)
         elif cell := hidden_cell(self._X, coef, names):
             warnings.warn(cell, UserWarning, stacklevel=stacklevel + 1)
 
-    def _worst_miss(self, names: Sequence[str] | None) -> str:
+    def _worst_miss(self, names: Sequence[object] | None) -> str:
         """How far the worst fit is from the tolerance, why it ended and what to change."""
         (gap, epochs), (tol, max_epochs, _) = max(self._misses), self._limits
         method, state = self._settings.method, f"above tol={tol:g}"

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.multiclass import check_classification_targets
 
 from ssmd_jax._core import checks
-from ssmd_jax.svm import MOST_CLASSES
+from ssmd_jax.svm import MOST_CLASSES, Model
 
 MOST_WEIGHTS = 2**30  # in the model of more than two classes, which then takes 8 GB
 
@@ -21,6 +21,10 @@ class Targets(Protocol):
 
     def of(self, problem: int) -> np.ndarray:
         """One target for each row."""
+
+    @property
+    def joint_axis(self) -> tuple[int, ...]:
+        """The classes of a problem that has them all, or ()."""
 
     def weigh(self, weights: np.ndarray | None) -> np.ndarray | None:
         """The weights to train with, given the user's."""
@@ -38,6 +42,10 @@ class Values(NamedTuple):
     def problems(self) -> int:
         return 1
 
+    @property
+    def joint_axis(self) -> tuple[int, ...]:
+        return ()
+
     def of(self, problem: int) -> np.ndarray:
         return self.y
 
@@ -50,17 +58,24 @@ class Values(NamedTuple):
 
 
 class Classes(NamedTuple):
-    """`Targets` of a classifier. Two classes are one problem."""
+    """`Targets` of a classifier. Two classes are one problem, and so are all with a joint loss."""
 
     labels: np.ndarray  # sorted
     codes: np.ndarray  # each row's position in `labels`
     class_weight: object  # as the user gave it
+    joint: bool = False
 
     @property
     def problems(self) -> int:
-        return 1 if len(self.labels) == 2 else len(self.labels)
+        return 1 if self.joint or len(self.labels) == 2 else len(self.labels)
+
+    @property
+    def joint_axis(self) -> tuple[int, ...]:
+        return (len(self.labels),) if self.joint else ()
 
     def of(self, problem: int) -> np.ndarray:
+        if self.joint:
+            return self.codes
         return self.codes == (1 if len(self.labels) == 2 else problem)
 
     def weigh(self, weights: np.ndarray | None) -> np.ndarray | None:
@@ -92,6 +107,21 @@ class Classes(NamedTuple):
         factors = np.array([given.get(label, 1.0) for label in labels], float)
         checks.nonnegative("class_weight", factors)
         return factors
+
+
+def as_stored(targets: Targets, models: Model) -> Model:
+    """The problems' models as an estimator holds them. Two classes share a row, as in scikit-learn."""
+    if not targets.joint_axis:
+        return models
+    parts = (part[0] for part in models)
+    return Model(*(np.diff(part, axis=0) if targets.joint_axis == (2,) else part for part in parts))
+
+
+def as_starts(targets: Targets, stored: Model) -> list[Model]:
+    """The inverse of `as_stored`, as a model for each problem."""
+    if targets.joint_axis == (2,):
+        return [Model(*(np.concatenate([-part, part]) / 2 for part in stored))]
+    return [stored] if targets.joint_axis else list(map(Model, *stored))
 
 
 def exact_labels(y: ArrayLike) -> ArrayLike:

@@ -5,6 +5,7 @@ from ssmd_jax.svm._backends import Backend, choose_backend, describe_backend, fi
 from ssmd_jax.svm._epoch_bar import progress_bar
 from ssmd_jax.svm._inputs import (
     CLASS_LOSSES,
+    JOINT_LOSSES,
     MOST_CLASSES,
     REGRESSION_LOSSES,
     check_bounds,
@@ -18,7 +19,6 @@ from ssmd_jax.svm._inputs import (
     check_targets,
     is_jax_sparse,
     on_host,
-    refuse_for_joint,
 )
 from ssmd_jax.svm._problem import (
     AnyLoss,

@@ -118,7 +118,7 @@ def fit(
         _inputs.check_two_classes(y, weights)
     box = _inputs.check_bounds(bounds, width)
     penalties = [_inputs.check_penalty(l2, l1, box) for l2, l1 in strengths]
-    _inputs.check_joint_penalty(loss, box, penalties)
+    _inputs.check_joint_penalty(loss, box, l1=any(each.corners for each in penalties))
     if any(penalty.corners is not None for penalty in penalties):  # Then all have one structure.
         box = box or (np.asarray(-np.inf), np.asarray(np.inf))
         penalties = [_inputs.penalty_of(l2, l1, box) for l2, l1 in strengths]
@@ -203,7 +203,7 @@ def objective(
     weights = _inputs.check_weights(sample_weight, count)
     checks.nonnegative_scalar("l2", l2)
     penalty: Regularizer = _inputs.penalty_of(l2, l1, _inputs.check_bounds(bounds, width))
-    _inputs.check_joint_penalty(loss, bounds, [penalty])
+    _inputs.check_joint_penalty(loss, bounds, l1=penalty.corners is not None)
     coef, intercept = _inputs.check_model(coef, intercept, width, classes)
     coef, scores = floats.real(coef), scores_of(X, coef, intercept)
     if isinstance(loss, Joint):
@@ -259,7 +259,7 @@ def duality_gap(
     y = _inputs.check_targets(y, count, loss, classes)
     weights = _inputs.check_weights(sample_weight, count)
     penalty = _inputs.check_penalty(l2, l1, _inputs.check_bounds(bounds, width))
-    _inputs.check_joint_penalty(loss, bounds, [penalty])
+    _inputs.check_joint_penalty(loss, bounds, l1=penalty.corners is not None)
     model = _inputs.check_model(coef, intercept, width, classes)
     if not checks.flag("fit_intercept", fit_intercept):
         rule = "0 when fit_intercept is False"

@@ -17,7 +17,8 @@ from ssmd_jax.svm._jax_sparse import to_csr
 from ssmd_jax.svm._problem import AnyLoss, Array, Corners, Matrix, Method, Model, Regularizer
 from ssmd_jax.svm._scores import is_jax_sparse, is_scipy_sparse
 
-CLASS_LOSSES = "hinge", "squared_hinge", "log_loss", "crammer_singer", "multinomial"
+JOINT_LOSSES = "crammer_singer", "multinomial"
+CLASS_LOSSES = "hinge", "squared_hinge", "log_loss", *JOINT_LOSSES
 REGRESSION_LOSSES = "epsilon_insensitive", "squared_epsilon_insensitive", "quantile", "huber"
 MOST_CLASSES = 10_000
 _LARGEST_SIDE = 2**31 - 2**28 - 1
@@ -370,7 +371,7 @@ def check_model(
     return Model(coef, intercept if intercept.ndim else intercept + np.zeros(classes, np.int8))
 
 
-def refuse_for_joint(loss: AnyLoss, option: str, given: object = True) -> None:
+def _refuse_for_joint(loss: AnyLoss, option: str, given: object) -> None:
     if given and isinstance(loss, losses.Joint):
         raise ValueError(
             f"The Crammer–Singer and multinomial losses do not work with {option}. Do without it, "
@@ -378,13 +379,14 @@ def refuse_for_joint(loss: AnyLoss, option: str, given: object = True) -> None:
         )
 
 
-def check_joint_penalty(loss: AnyLoss, bounds: object, penalties: list[Regularizer]) -> None:
-    refuse_for_joint(loss, "bounds", bounds is not None)
-    refuse_for_joint(loss, "an L1 term", any(each.corners is not None for each in penalties))
+def check_joint_penalty(loss: AnyLoss, bounds: object, *, l1: bool) -> None:
+    """They take L2 alone. `l1` says whether there may be an L1 term."""
+    _refuse_for_joint(loss, "bounds", bounds is not None)
+    _refuse_for_joint(loss, "an L1 term", l1)
 
 
 def check_joint_method(loss: AnyLoss, method: Method) -> None:
     """They have no minibatch steps."""
-    refuse_for_joint(loss, 'method="plain"', method.plain)
-    refuse_for_joint(loss, "finish=False", not method.finish)
-    refuse_for_joint(loss, "a batch_size", method.batch_size)
+    _refuse_for_joint(loss, 'method="plain"', method.plain)
+    _refuse_for_joint(loss, "finish=False", not method.finish)
+    _refuse_for_joint(loss, "a batch_size", method.batch_size)

@@ -23,7 +23,9 @@ _ROUND_OVERHEAD, _STEP_OVERHEAD = 600_000, 1_500_000  # of their Python
 _ITERATIONS = 100  # of conjugate gradients, in one Newton step
 _CURVED_STEPS, _CORNERED_STEPS = (8, 1), (25, 8)  # to reach 1e-3, and for each further digit
 _SKIP_FACTOR, _ROUND_SHARE = 2.0, 0.1  # as in `CoordinatePlan`
-_RELAXATION = 1.0
+_RELAXATION = 1.4
+_INTERCEPT_SQUARE = 0.03  # as in `_row_steps`
+_CALM = 1e-3  # Scores that move by this share of `tol` in an epoch have settled.
 
 
 class NativeJointRows(JointRows):
@@ -71,7 +73,7 @@ class _ClassSteps:
             self._kernel = _extension.kernels.Matrix.dense(copy)
             self._norms = np.einsum("ij,ij->i", copy, copy)
         mean_square = base.dot(rows.weights, self._norms)
-        self._intercept_square = fit_intercept * _row_steps.INTERCEPT_SQUARE * mean_square
+        self._intercept_square = fit_intercept * _INTERCEPT_SQUARE * mean_square
         self._coef, mix = np.zeros(best.model.coef.shape), rows.weights * self.dual
         if mix.any():
             self._coef += self._rate * (
@@ -80,6 +82,7 @@ class _ClassSteps:
         self._intercept = best.model.intercept[:, 0] + best.model.coef @ self._centre
         self._scores: np.ndarray | None = None
         self._drift, self._least_drift = math.inf, 0.0
+        self._calm = _CALM * max(float(problem.limits.tol), _row_steps.SMALLEST_GOAL)
         proof = 2 * pass_cost(matrix, len(mix)) + _PROOF_TERMS * _TERM_COST * mix.size
         self.overhead = _ROUND_OVERHEAD + proof + 2 * VECTOR_COST * self._coef.size
 
@@ -106,7 +109,8 @@ class _ClassSteps:
             relaxation=_RELAXATION,
             skip_factor=_SKIP_FACTOR,
             least_drift=self._least_drift,
-            budget=int(budget),
+            calm=self._calm,
+            budget=int(max(budget, 2 * _ROUND_OVERHEAD)),
             most_visits=int(most_visits),
             seed=seed,
             poll=self._rows.base.matrix.workers.poll,

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, Model
-from ssmd_jax.svm._solver._rows import Rows
 from ssmd_jax.svm._solver._joint_rows import JointRows
 from ssmd_jax.svm._solver._joint_system import ManyScores
+from ssmd_jax.svm._solver._rows import Rows
 from ssmd_jax.svm._solver._systems import OneScore, Solver, System
 
 _MOST_ITERATIONS = 1000

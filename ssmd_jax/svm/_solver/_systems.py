@@ -7,7 +7,6 @@ the rows on their mean m = Σ s_i·x_i / Σ s_i. Call the centred rows, each tim
 from collections.abc import Callable
 from typing import Protocol, TypeAlias
 
-from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array
 from ssmd_jax.svm._solver._rows import Rows
 

@@ -37,7 +37,7 @@ void softmax(double* points, int64_t size) {
 // One class of one row.
 struct Entry {
   double share;  // p
-  float score;
+  double score;
   int32_t index;
 };
 
@@ -92,7 +92,7 @@ std::vector<Visit> open_visits(const Matrix& matrix, const ClassTerms& terms,
     for (int32_t k = 0; k < terms.classes; ++k) {
       const bool far = !terms.multinomial && level - cost(k) > radius * norm;
       if (terms.masses[k] == 0 || (far && !(share(k) > 0))) continue;
-      entries.push_back({larger(share(k), 0), float(state.scores[k * terms.count + i]), k});
+      entries.push_back({larger(share(k), 0), state.scores[k * terms.count + i], k});
     }
     const int32_t size = int32_t(entries.size() - first);
     const double weight = terms.weights[i], stiffness = weight * square * plan.coef_rate;
@@ -153,7 +153,7 @@ ClassResult class_epochs(const Matrix& matrix, const ClassTerms& terms, const do
     shuffle(order.data(), left, seed);
     const double radius = plan.skip_factor * larger(drift, plan.least_drift);
     double moves = 0, squares = 0;
-    int64_t kept = 0;
+    int64_t kept = 0, scores = 0;
     for (int64_t at = 0; at < left; ++at) {
       if (at + 4 < left) prefetch(&visits[order[at + 4]]);
       if (at + 2 < left) {
@@ -167,10 +167,11 @@ ClassResult class_epochs(const Matrix& matrix, const ClassTerms& terms, const do
         next[k] = matrix.ops->dot(visit.row, state.coef + entry.index * width) +
                   state.intercept[entry.index];
         moves += (next[k] - entry.score) * (next[k] - entry.score);
-        entry.score = float(next[k]);
+        entry.score = next[k];
         if (terms.multinomial) continue;
         next[k] = entry.share + (next[k] - (entry.index == visit.label)) / visit.stiffness;
       }
+      scores += size;
       squares += double(size) * visit.norm * visit.norm;
       double level = -INFINITY;  // A class whose score, with its margin, is below it gets no share.
       if (terms.multinomial) {
@@ -204,7 +205,10 @@ ClassResult class_epochs(const Matrix& matrix, const ClassTerms& terms, const do
     drift = squares > 0 ? std::sqrt(moves / squares) : 0;
     // The proximal term on the intercepts is centred anew.
     for (int64_t k = 0; k < classes; ++k) state.intercept[k] += intercept_rate * balance[k];
-    if (moves == 0 && work > plan.budget / 8) break;
+    if (visited > int64_t(order.size()) && moves < plan.calm * plan.calm * double(scores)) {
+      weight_total = 0;  // The average would only lag behind.
+      break;
+    }
   }
   record();
   for (const Visit& visit : visits) store(visit, terms, state.dual);

@@ -8,6 +8,7 @@ struct ClassPlan {
   double intercept_square;  // of the feature that stands for the intercept, or 0
   double relaxation;
   double skip_factor, least_drift;
+  double calm;  // The steps end once the scores move less than this between two visits.
   int64_t budget, most_visits;
   uint64_t seed;
 };
