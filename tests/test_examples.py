@@ -45,6 +45,18 @@ def test_optax_chain(run):
     assert_allclose(printed["average"], printed["solution"], atol=0.03)
 
 
+def test_clean_labels(run):
+    before, after = run("clean_labels")["test accuracy before and after"]
+    assert after > before + 0.1
+
+
+@pytest.mark.slow
+def test_few_shot(run):
+    printed = run("few_shot")
+    before, after = printed["accuracy before and after training"]
+    assert before < printed["accuracy on the pixels"][0] < after
+
+
 def test_sweep(run, tmp_path):
     import matplotlib.pyplot as plt
 

@@ -14,8 +14,8 @@ from ssmd_jax import losses, svm
 
 KEY = jax.random.key(0)
 # Of the central differences, along directions of the arguments' own size. Clarabel keeps fewer
-# digits of a loss with an exponential in it.
-STEP, EXPONENTIAL_STEP = 1e-5, 1e-3
+# digits of a curved loss, which has fewer kinks to step across.
+STEP, CURVED_STEP = 1e-5, 2e-4
 FILES = {  # The file, the rows that are used, and the label above which a row is positive.
     "heart_scale": ("heart_scale", None, 0),
     "german.numer": ("german.numer", None, 0),
@@ -127,7 +127,7 @@ def clarabel(loss, labels, given):
 def errors(loss, labels, X, y):
     """For each argument, the relative error of the model's derivative or of the objective's."""
     at, along = arguments_of(loss, X, y)
-    step = EXPONENTIAL_STEP if loss in ("logistic", "multinomial") else STEP
+    step = STEP if loss in ("hinge", "tube", "quantile", JOINT[0]) else CURVED_STEP
     at32 = jax.tree.map(jnp.float32, at)
 
     def outputs(given):
@@ -137,18 +137,23 @@ def errors(loss, labels, X, y):
     derivative = jax.jit(lambda tangent: jax.jvp(outputs, (at32,), (tangent,)))
     for name, direction in along.items():
         tangent = jax.tree.map(jnp.zeros_like, at32) | {name: jnp.float32(direction)}
-        ends = (
-            clarabel(loss, labels, at | {name: at[name] + h * direction}) for h in (step, -step)
-        )
-        # A derivative that is zero is compared with a thousandth of the value.
-        yield (
-            name,
-            max(
-                np.linalg.norm(ours - (high - low) / (2 * step))
-                / max(np.linalg.norm(high - low) / (2 * step), np.linalg.norm(value) / 1000)
-                for value, ours, high, low in zip(*derivative(tangent), *ends, strict=True)
-            ),
-        )
+        found, error = derivative(tangent), np.inf
+        for h in (
+            step,
+            step / 10,
+            step * 10,
+        ):  # One may cross a kink, or drown in Clarabel's errors.
+            ends = [clarabel(loss, labels, at | {name: at[name] + s * direction}) for s in (h, -h)]
+            slopes = [(high - low) / (2 * h) for high, low in zip(*ends, strict=True)]
+            error = np.minimum(error, max(map(_relative_error, *found, slopes)))
+            if error < 1e-3:
+                break
+        yield name, error
+
+
+def _relative_error(value, ours, theirs):
+    """A derivative that is zero is compared with a thousandth of the value."""
+    return np.linalg.norm(ours - theirs) / max(np.linalg.norm(theirs), np.linalg.norm(value) / 1000)
 
 
 def accuracy(shrink):

@@ -6,17 +6,14 @@ from ssmd_jax.svm._epoch_bar import progress_bar
 from ssmd_jax.svm._inputs import (
     CLASS_LOSSES,
     JOINT_LOSSES,
-    MOST_CLASSES,
     REGRESSION_LOSSES,
+    TWO_CLASS_LOSSES,
     check_bounds,
-    check_joint_method,
-    check_joint_penalty,
     check_loss,
     check_matrix,
     check_penalty,
     check_per_row,
     check_structure,
-    check_targets,
     is_jax_sparse,
     on_host,
 )
@@ -33,5 +30,6 @@ from ssmd_jax.svm._problem import (
 )
 from ssmd_jax.svm._result import Fit
 from ssmd_jax.svm._stream import Stream, advance_stream
+from ssmd_jax.svm._targets import MOST_CLASSES, check_joint_method, check_joint_penalty
 
 __all__ = ["Fit", "duality_gap", "fit", "fit_path", "objective"]

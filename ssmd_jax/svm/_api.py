@@ -10,7 +10,7 @@ import numpy as np
 from ssmd_jax._core import checks, floats
 from ssmd_jax._core.value import Number
 from ssmd_jax.losses import Joint
-from ssmd_jax.svm import _against_the_rest, _inputs
+from ssmd_jax.svm import _against_the_rest, _inputs, _targets
 from ssmd_jax.svm._backends import Backend, launch
 from ssmd_jax.svm._derivative import differentiable_fit
 from ssmd_jax.svm._problem import (
@@ -111,14 +111,14 @@ def fit(
     """
     strengths = l2.strengths if isinstance(l2, _Path) else [(l2, l1)]
     X, loss = _inputs.check_matrix(X), _inputs.check_loss(loss)
-    (count, width), classes = X.shape, _inputs.check_classes(num_classes, loss)
-    y = _inputs.check_targets(y, count, loss, classes)
+    (count, width), classes = X.shape, _targets.check_classes(num_classes, loss)
+    y = _targets.check_targets(y, count, loss, classes)
     weights = _inputs.check_weights(sample_weight, count)
     if loss.classifies and not classes:
-        _inputs.check_two_classes(y, weights)
+        _targets.check_two_classes(y, weights)
     box = _inputs.check_bounds(bounds, width)
     penalties = [_inputs.check_penalty(l2, l1, box) for l2, l1 in strengths]
-    _inputs.check_joint_penalty(loss, box, l1=any(each.corners for each in penalties))
+    _targets.check_joint_penalty(loss, box, l1=any(each.corners for each in penalties))
     if any(penalty.corners is not None for penalty in penalties):  # Then all have one structure.
         box = box or (np.asarray(-np.inf), np.asarray(np.inf))
         penalties = [_inputs.penalty_of(l2, l1, box) for l2, l1 in strengths]
@@ -144,7 +144,7 @@ def fit(
         float32=_is_float32(),
         classes=classes if isinstance(loss, Joint) else (),
     )
-    _inputs.check_joint_method(loss, how)
+    _targets.check_joint_method(loss, how)
     tasks = [Task(y, weights, penalty, model) for penalty in penalties]
     request = Request(loss, Limits(tol, max_epochs, _seed(key)), how, mesh=mesh)
     solve, stacked = (
@@ -198,12 +198,12 @@ def objective(
     It is differentiable, so it can be the loss of any optimizer. The arguments are as in `fit`.
     """
     X, loss = _inputs.check_matrix(X), _inputs.check_loss(loss)
-    (count, width), classes = X.shape, _inputs.check_classes(num_classes, loss)
-    y = _inputs.check_targets(y, count, loss, classes)
+    (count, width), classes = X.shape, _targets.check_classes(num_classes, loss)
+    y = _targets.check_targets(y, count, loss, classes)
     weights = _inputs.check_weights(sample_weight, count)
     checks.nonnegative_scalar("l2", l2)
     penalty: Regularizer = _inputs.penalty_of(l2, l1, _inputs.check_bounds(bounds, width))
-    _inputs.check_joint_penalty(loss, bounds, l1=penalty.corners is not None)
+    _targets.check_joint_penalty(loss, bounds, l1=penalty.corners is not None)
     coef, intercept = _inputs.check_model(coef, intercept, width, classes)
     coef, scores = floats.real(coef), scores_of(X, coef, intercept)
     if isinstance(loss, Joint):
@@ -255,11 +255,11 @@ def duality_gap(
     The other arguments are as in `fit`.
     """
     X, loss = _inputs.check_matrix(X), _inputs.check_loss(loss)
-    (count, width), classes = X.shape, _inputs.check_classes(num_classes, loss)
-    y = _inputs.check_targets(y, count, loss, classes)
+    (count, width), classes = X.shape, _targets.check_classes(num_classes, loss)
+    y = _targets.check_targets(y, count, loss, classes)
     weights = _inputs.check_weights(sample_weight, count)
     penalty = _inputs.check_penalty(l2, l1, _inputs.check_bounds(bounds, width))
-    _inputs.check_joint_penalty(loss, bounds, l1=penalty.corners is not None)
+    _targets.check_joint_penalty(loss, bounds, l1=penalty.corners is not None)
     model = _inputs.check_model(coef, intercept, width, classes)
     if not checks.flag("fit_intercept", fit_intercept):
         rule = "0 when fit_intercept is False"

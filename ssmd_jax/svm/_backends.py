@@ -73,6 +73,7 @@ def launch(
     X: Matrix, tasks: Sequence[Task], request: Request, backend: Backend, stacked: bool = False
 ) -> Result:
     """Solve one task, or a `stacked` path of them, by whichever route the arguments allow."""
+    request = request._replace(loss=_inputs.with_exact_quantile(request.loss))
     loss, mesh = request.loss, request.mesh
     sparse = _inputs.is_jax_sparse(X) or _inputs.is_scipy_sparse(X)
     if mesh is not None and not isinstance(mesh, Mesh):

@@ -223,7 +223,7 @@ def differentiable_fit(
         polished.defjvp(_refuse_second)
         at = polished(*operands)
         rates = [
-            None if isinstance(r, SymbolicZero) or r.dtype == jax.dtypes.float0 else r
+            None if isinstance(r, SymbolicZero) or jax.typeof(r).dtype == jax.dtypes.float0 else r
             for r in rates
         ]
         X_rate, task_rates, loss_rate, _ = holes.filled(rates, [None] * len(holes.constants))

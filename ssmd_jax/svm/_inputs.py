@@ -14,13 +14,13 @@ from ssmd_jax import losses
 from ssmd_jax._core import checks
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.svm._jax_sparse import to_csr
-from ssmd_jax.svm._problem import AnyLoss, Array, Corners, Matrix, Method, Model, Regularizer
+from ssmd_jax.svm._problem import AnyLoss, Array, Corners, Matrix, Model, Regularizer
 from ssmd_jax.svm._scores import is_jax_sparse, is_scipy_sparse
 
+TWO_CLASS_LOSSES = "hinge", "squared_hinge", "log_loss"
 JOINT_LOSSES = "crammer_singer", "multinomial"
-CLASS_LOSSES = "hinge", "squared_hinge", "log_loss", *JOINT_LOSSES
+CLASS_LOSSES = TWO_CLASS_LOSSES + JOINT_LOSSES
 REGRESSION_LOSSES = "epsilon_insensitive", "squared_epsilon_insensitive", "quantile", "huber"
-MOST_CLASSES = 10_000
 _LARGEST_SIDE = 2**31 - 2**28 - 1
 _PIECEWISE = (
     losses.Hinge,
@@ -201,8 +201,7 @@ def check_loss(loss: AnyLoss | None) -> AnyLoss:
             "example, or losses.SquaredEpsilonInsensitive() for the squared error."
         )
     if type(loss) is losses.Quantile and checks.is_traced(loss):
-        with jax.enable_x64(True):  # In its own dtype, q − 1 would round to another loss.
-            return jax.tree.map(lambda q: q.astype(np.float64), loss)._formula()
+        return loss  # See `with_exact_quantile`.
     if type(loss) in _PIECEWISE:
         return loss._formula()  # type: ignore[attr-defined]
     if type(loss) in (losses.CrammerSinger, losses.Multinomial):
@@ -213,91 +212,17 @@ def check_loss(loss: AnyLoss | None) -> AnyLoss:
     return loss
 
 
-def _spoiled_unless_classes(y: jax.Array) -> jax.Array:
-    """Traced labels, or NaN if they would have been refused."""
-    y = y.astype(float)
-    valid = ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all()
-    return jnp.where(valid, y, jnp.nan)
+def with_exact_quantile(loss: AnyLoss) -> AnyLoss:
+    """A traced quantile loss as its formula, in float64, which must not be differentiated.
 
-
-def check_classes(num_classes: int | None, loss: AnyLoss) -> tuple[int, ...]:
-    """The class axis of the model: (K,), or () if there is one score."""
-    if num_classes is None:
-        if isinstance(loss, losses.Joint):
-            raise ValueError(
-                f"losses.{type(loss).__name__}() needs num_classes. Pass num_classes=K, with "
-                "labels from 0 to K − 1."
-            )
-        return ()
-    if checks.is_traced(num_classes):
-        raise TypeError(
-            "num_classes sets the shape of the model, so it cannot be traced. Pass a Python int, "
-            "and name it in static_argnames if it is an argument of a jitted function."
-        )
-    num_classes = num_classes.item() if isinstance(num_classes, jax.Array) else num_classes
-    checks.whole("num_classes", num_classes, 2)
-    if num_classes > MOST_CLASSES:
-        raise ValueError(f"num_classes is {num_classes}, and the limit is {MOST_CLASSES}.")
-    if not loss.classifies:
-        raise ValueError("num_classes needs a loss for classes. Leave it out for a regression.")
-    return (int(num_classes),)
-
-
-def _checked_labels(y: Array, classes: int) -> Array:
-    """Labels from 0 to K − 1. Traced ones are NaN if they would have been refused."""
-    if not checks.is_readable(y):
-        y = jax.lax.stop_gradient(y).astype(float)
-        return jnp.where(((y >= 0) & (y < classes) & (y == jnp.floor(y))).all(), y, jnp.nan)
-    y = np.asarray(y)
-    numeric = y.dtype.kind in "biufV"
-    for row in np.flatnonzero(~np.isin(y, np.arange(classes)) if numeric else [True])[:1]:
-        raise ValueError(
-            f"With num_classes={classes}, y must hold whole numbers from 0 to {classes - 1}, got "
-            f"{y[row : row + 1].tolist()[0]!r} at row {row}. Number the labels with np.unique(y, "
-            "return_inverse=True), or use estimators.SSMDClassifier."
-        )
-    return y.astype(np.int32)
-
-
-def check_targets(y: ArrayLike, count: int, loss: AnyLoss, classes: tuple[int, ...] = ()) -> Array:
-    y = as_array(y)
-    if y.ndim == 2 and y.shape[0] == count and y.shape[1] > 1:
-        remedy = (
-            "For several targets a row, map the fit over its columns: jax.vmap(..., in_axes=1)."
-        )
-        raise ValueError(
-            f"y must have one entry for each of the {count} rows of X, got shape {y.shape}. "
-            + ("For one-hot labels, pass y.argmax(1)." if classes else remedy)
-        )
-    y = check_per_row("y", y, count)
-    if classes:
-        return _checked_labels(y, *classes)
-    if not checks.is_readable(y):
-        return _spoiled_unless_classes(y) if loss.classifies and y.dtype != bool else y
-    values = np.asarray(y)
-    numeric = values.dtype.kind in "biufV"
-    if loss.classifies:
-        others = np.count_nonzero(values != 1) if numeric else -1
-        if not numeric or not any(np.count_nonzero(values == low) == others for low in (-1, 0)):
-            raise ValueError(
-                f"y must hold −1 and 1, or 0 and 1, got {np.unique(values)[:5].tolist()}. For "
-                "more classes, pass num_classes; for other labels, use estimators.SSMDClassifier; "
-                "for regression, pass a loss such as losses.EpsilonInsensitive(0.1)."
-            )
-    elif not numeric:
-        raise TypeError(f"y must hold real numbers for a regression loss, got {values.dtype}.")
-    elif not np.isfinite(values).all():
-        row = np.flatnonzero(~np.isfinite(values))[0]
-        raise ValueError(f"y must be finite, got {values[row]} at row {row}. Drop such rows.")
-    return y
-
-
-def check_two_classes(y: Array, weights: Array | None) -> None:
-    if checks.is_readable(y, weights):
-        positive = np.asarray(y) > 0
-        positive = positive if weights is None else positive[np.asarray(weights) > 0]
-        if positive.all() or not positive.any():
-            raise ValueError("y has one class only. An SVM needs weighted rows of both classes.")
+    In its own dtype, q − 1 would round to another loss.
+    """
+    if type(loss) is not losses.Quantile:
+        return loss
+    if not checks.is_traced(loss):
+        return loss._formula()
+    with jax.enable_x64(True):
+        return jax.tree.map(lambda q: q.astype(np.float64), loss)._formula()
 
 
 def _is_bound(values: np.ndarray, free: float) -> np.ndarray:
@@ -369,24 +294,3 @@ def check_model(
     if intercept.shape not in ((), classes):
         raise ValueError(f"intercept must have shape {classes}, got {intercept.shape}.")
     return Model(coef, intercept if intercept.ndim else intercept + np.zeros(classes, np.int8))
-
-
-def _refuse_for_joint(loss: AnyLoss, option: str, given: object) -> None:
-    if given and isinstance(loss, losses.Joint):
-        raise ValueError(
-            f"The Crammer–Singer and multinomial losses do not work with {option}. Do without it, "
-            "or use a loss of two classes, which fits each class against the rest."
-        )
-
-
-def check_joint_penalty(loss: AnyLoss, bounds: object, *, l1: bool) -> None:
-    """They take L2 alone. `l1` says whether there may be an L1 term."""
-    _refuse_for_joint(loss, "bounds", bounds is not None)
-    _refuse_for_joint(loss, "an L1 term", l1)
-
-
-def check_joint_method(loss: AnyLoss, method: Method) -> None:
-    """They have no minibatch steps."""
-    _refuse_for_joint(loss, 'method="plain"', method.plain)
-    _refuse_for_joint(loss, "finish=False", not method.finish)
-    _refuse_for_joint(loss, "a batch_size", method.batch_size)

@@ -11,6 +11,7 @@ from sklearn.datasets import dump_svmlight_file, load_diabetes
 from ssmd_jax.cli._classes import look_like_measurements
 from ssmd_jax.datasets import load_libsvm
 from tests.estimators.reference import case, optimum
+from tests.svm.problems import JOINT, blobs, joint_model
 
 
 @pytest.mark.parametrize(
@@ -102,3 +103,15 @@ def test_a_wild_cell_is_named_by_its_index_in_the_file(run):
         "".join(f"{t} 3:{a} 12:{b}\n" for t, (a, b) in zip(y, X, strict=True))
     )
     assert "Column 12 holds 1e+09 at row 7" in run("train", "wild.svm", "--loss", "quantile").err
+
+
+@pytest.mark.parametrize("loss", JOINT)
+def test_a_joint_loss_trains_a_model_that_predicts_as_the_optimum_does(run, native, loss):
+    X, y = blobs()
+    dump_svmlight_file(X, y, "blobs.txt")
+    flags = "blobs.txt", "--loss", loss, "--l2", 0.01, "--tol", 1e-9
+    run("train", *flags, "--model", "model.json")
+    coef, intercept = joint_model(X, y, 0.01, loss=JOINT[loss])
+    predicted = run("predict", "blobs.txt", "--model", "model.json").out.split()
+    assert list(map(int, predicted)) == (X @ coef.T + intercept).argmax(1).tolist()
+    assert "does not work with --l1-ratio" in run("train", *flags, "--l1-ratio", 1, code=2).err

@@ -4,11 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from ssmd_jax.estimators import SSMDClassifier, SSMDRegressor
-from ssmd_jax.svm import CLASS_LOSSES, REGRESSION_LOSSES
+from ssmd_jax.svm import REGRESSION_LOSSES, TWO_CLASS_LOSSES
 from tests.helpers import solve
 from tests.svm.problems import noisy
 
-LOSSES = CLASS_LOSSES + REGRESSION_LOSSES
+LOSSES = TWO_CLASS_LOSSES + REGRESSION_LOSSES
 PENALTIES = {
     "l2": {},
     "l1": {"l1_ratio": 1.0},
@@ -26,7 +26,7 @@ def case(loss, alpha, rows=200, **options):
     """An estimator with that loss, and data for it in which only two features matter."""
     X, y = measured(rows)
     options = {"loss": loss, "random_state": 0, **options}
-    if loss in CLASS_LOSSES:
+    if loss in TWO_CLASS_LOSSES:
         return SSMDClassifier(alpha, **options), X, np.where(y > 5.5, 1, -1)
     number = {"quantile": 0.8} if loss == "quantile" else {"epsilon": 0.5}
     return SSMDRegressor(alpha, **number, **options), X, y

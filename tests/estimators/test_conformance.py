@@ -20,6 +20,7 @@ def expected_failures(_):
     [
         SSMDClassifier(),
         SSMDClassifier(1e-2, loss="log_loss", l1_ratio=0.5),
+        SSMDClassifier(1e-2, loss="multinomial"),
         SSMDClassifierCV([1e-2, 1e-1], cv=2),
         SSMDRegressor(),
         SSMDRegressorCV([1e-2, 1e-1], cv=2),

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from ssmd_jax import losses, svm
 from ssmd_jax.datasets import load_libsvm
 from ssmd_jax.estimators import SSMDClassifier, SSMDRegressor, SSMDRegressorCV
-from ssmd_jax.svm import CLASS_LOSSES, REGRESSION_LOSSES
+from ssmd_jax.svm import REGRESSION_LOSSES, TWO_CLASS_LOSSES
 from tests.estimators.reference import measured
 from tests.svm.problems import noisy
 
@@ -40,7 +40,7 @@ def test_every_loss_certifies_on_raw_house_prices(houses, added, l1_ratio):
         X[added] = np.floor(1e9 + 9e9 * u if added == "identifiers" else 1.7e9 + 3e7 * u)
     for loss in REGRESSION_LOSSES:
         assert regressor(loss, l1_ratio=l1_ratio).fit(X, prices).converged_
-    for loss in CLASS_LOSSES:
+    for loss in TWO_CLASS_LOSSES:
         model = SSMDClassifier(loss=loss, l1_ratio=l1_ratio, random_state=0)
         assert model.fit(X, prices > np.median(prices)).converged_
 

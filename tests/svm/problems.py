@@ -3,7 +3,7 @@
 from fractions import Fraction
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from ssmd_jax import losses
 from tests.helpers import solve
@@ -78,8 +78,8 @@ def value(X, y, coef, intercept, l2, weights=None, *, loss=None, l1=0.0):
     return l1 * abs(coef).sum() + l2 / 2 * coef @ coef + mean
 
 
-def optimum(X, y, l2, weights=None, fit_intercept=True, *, loss=None, l1=0.0, bounds=None):
-    """The objective of Clarabel's model, which is never below the minimum."""
+def optimal_model(X, y, l2, weights=None, fit_intercept=True, *, loss=None, l1=0.0, bounds=None):
+    """Clarabel's weights and intercept."""
     import cvxpy as cp
 
     weights = np.ones(len(y)) if weights is None else np.asarray(weights, float)
@@ -105,7 +105,58 @@ def optimum(X, y, l2, weights=None, fit_intercept=True, *, loss=None, l1=0.0, bo
     box = [w[j] >= lower[j] for j in np.flatnonzero(lower > -np.inf)]
     box += [w[j] <= upper[j] for j in np.flatnonzero(upper < np.inf)]
     solve(penalty + weights / weights.sum() @ terms, box)
-    return value(X, y, np.clip(w.value, lower, upper), b.value, l2, weights, loss=loss, l1=l1)
+    return np.clip(w.value, lower, upper), b.value
+
+
+def optimum(X, y, l2, weights=None, fit_intercept=True, *, bounds=None, **terms):
+    """The objective of Clarabel's model, which is never below the minimum."""
+    model = optimal_model(X, y, l2, weights, fit_intercept, bounds=bounds, **terms)
+    return value(X, y, *model, l2, weights, **terms)
+
+
+JOINT = {"crammer_singer": losses.CrammerSinger(), "multinomial": losses.Multinomial()}
+
+
+def blobs(rows=90, features=5, classes=4, seed=0):
+    """Classes of uneven size that overlap, away from the origin."""
+    rng = np.random.default_rng(seed)
+    y = np.minimum(np.arange(rows) % (classes + 1), classes - 1)
+    return 2 + rng.normal(size=(classes, features))[y] + rng.normal(size=(rows, features)), y
+
+
+def joint_value(X, y, coef, intercept, l2, weights=None, *, loss):
+    coef = np.asarray(coef, float)
+    scores, own = X @ coef.T + np.asarray(intercept, float), np.eye(len(coef))[y]
+    hinged = isinstance(loss, losses.CrammerSinger)
+    tops = (scores + 1 - own).max(1) if hinged else special.logsumexp(scores, axis=1)
+    return l2 / 2 * (coef**2).sum() + np.average(tops - scores[own > 0], weights=weights)
+
+
+def joint_model(X, y, l2, weights=None, fit_intercept=True, *, loss):
+    """Clarabel's weights, and its intercepts that sum to zero. Every class must have a row."""
+    import cvxpy as cp
+
+    own, weights = np.eye(y.max() + 1)[y], np.ones(len(y)) if weights is None else weights
+    w, b = cp.Variable((y.max() + 1, X.shape[1])), cp.Variable((1, y.max() + 1))
+    scores = X @ w.T + np.ones((len(y), 1)) @ b
+    hinged = isinstance(loss, losses.CrammerSinger)
+    tops = cp.max(scores + 1 - own, axis=1) if hinged else cp.log_sum_exp(scores, axis=1)
+    mean = weights / weights.sum() @ (tops - cp.sum(cp.multiply(own, scores), axis=1))
+    solve(l2 / 2 * cp.sum_squares(w) + mean, [cp.sum(b) == 0 if fit_intercept else b == 0])
+    return w.value, b.value[0] * fit_intercept
+
+
+def joint_optimum(X, y, l2, weights=None, fit_intercept=True, *, loss):
+    model = joint_model(X, y, l2, weights, fit_intercept, loss=loss)
+    return joint_value(X, y, *model, l2, weights, loss=loss)
+
+
+def assert_jointly_certified(fit, X, y, l2, weights=None, fit_intercept=True, tol=1e-3, *, loss):
+    reached = joint_value(X, y, fit.coef, fit.intercept, l2, weights, loss=loss)
+    best = joint_optimum(X, y, l2, weights, fit_intercept, loss=loss)
+    assert fit.converged and float(fit.dual_gap) <= tol * float(fit.objective)
+    np.testing.assert_allclose(float(fit.objective), reached, rtol=1e-6)
+    assert -1e-6 * best <= reached - best <= float(fit.dual_gap) + 1e-12 * best
 
 
 exact = np.vectorize(lambda number: Fraction(float(number)), otypes=[object])

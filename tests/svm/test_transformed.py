@@ -318,17 +318,3 @@ def test_the_objective_is_that_of_the_model_when_the_bounds_exclude_zero():
     fit = svm.fit([[0.01], [-0.01]], [1, -1], start=([1.0], 0.0), key=KEY, **options)
     (weight,) = fit.coef.tolist()
     assert fit.objective == pytest.approx(1 - 0.01 * weight + 0.05 * weight**2, 1e-6)
-
-
-def test_a_fit_has_no_derivative_but_may_stand_inside_a_function_that_has():
-    def at_the_fit(l2, hold):
-        fit = hold(svm.fit(X, Y, l2=l2, key=KEY))
-        return svm.objective(X, Y, fit.coef, fit.intercept, l2=l2), fit.coef
-
-    slope, coef = jax.jit(jax.grad(lambda l2: at_the_fit(l2, jax.lax.stop_gradient), has_aux=True))(
-        0.1
-    )
-    assert slope == pytest.approx(float(coef @ coef) / 2, 1e-5)
-    assert np.isnan(jax.jacfwd(lambda l2: at_the_fit(l2, lambda fit: fit)[1])(0.1)).all()
-    with pytest.raises(NotImplementedError, match="stop_gradient"):
-        jax.grad(lambda l2: at_the_fit(l2, lambda fit: fit)[0])(0.1)

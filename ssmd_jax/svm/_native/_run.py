@@ -93,7 +93,7 @@ class _Part:
                 filled = np.empty((*part.shape[:-1], whole.shape[-1]), part.dtype)
                 filled[...], filled[..., places] = part[..., :1] * False, part
                 part = filled
-            whole[problems] = part.reshape(np.shape(problems) + whole.shape[1:])
+            whole[problems] = part if whole.ndim > 1 else part.squeeze()
 
         map_parts(
             out,

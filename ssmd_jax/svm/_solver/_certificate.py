@@ -20,6 +20,9 @@ from ssmd_jax.svm._solver._rows import ProofRows
 
 UNIT = 2.0**-53 * 1.01  # u, with room for the terms of second order
 FLOAT32_UNIT = 2.0**-24 * 1.001
+# A joint model is enlarged by this share before it is rounded to float32. Its many rows on the
+# margin would otherwise fall short of it, which costs more where the objective is tiny.
+_CLEARANCE = 2.5e-7
 
 
 class Pull(NamedTuple):
@@ -212,6 +215,12 @@ def certify(
         reach: For each column, a bound on its Euclidean norm.
         dual: Any numbers. They are made feasible first.
     """
+    if (
+        problem.method.float32
+        and not problem.method.grade
+        and isinstance(rows.loss, losses.CrammerSinger)
+    ):
+        model = Model(*(part * (1 + _CLEARANCE) for part in model))
     given, model = model, model if problem.method.grade else returnable(rows, problem, model)
     dual = rows.feasible_dual(dual, problem.method.fit_intercept)
     scores, vector = rows.products(model, rows.weights * dual)

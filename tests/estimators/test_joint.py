@@ -1,0 +1,50 @@
+"""The classifiers with the joint losses."""
+
+import pickle
+
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression
+
+from ssmd_jax.estimators import SSMDClassifier, SSMDClassifierCV
+from tests.svm.problems import JOINT, blobs, joint_optimum
+
+pytestmark = pytest.mark.usefixtures("native")
+X, Y = blobs()
+
+
+@pytest.mark.parametrize("loss", JOINT)
+@pytest.mark.parametrize("classes", [2, 4])
+def test_a_classifier_reaches_the_joint_optimum_and_starts_from_it(loss, classes):
+    y, names = Y % classes, np.array(list("abcd"))
+    options = {"loss": loss, "class_weight": {"a": 3}, "warm_start": True, "tol": 1e-6}
+    model = SSMDClassifier(1e-2, **options).fit(X, names[y])
+    best = joint_optimum(X, y, 1e-2, 1 + 2.0 * (y == 0), loss=JOINT[loss])
+    assert (
+        model.converged_ and model.objective_ - model.dual_gap_ <= best <= model.objective_ + 1e-9
+    )
+    assert model.coef_.shape == (1 if classes == 2 else 4, 5) and model.score(X, names[y]) > 0.65
+    assert model.set_params(max_iter=1, tol=2.0).fit(X, names[y]).objective_ < best * (1 + 1e-5)
+    assert (pickle.loads(pickle.dumps(model)).predict(X) == model.predict(X)).all()
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_multinomial_probabilities_are_those_of_logistic_regression(classes):
+    """With two classes scikit-learn penalises w₁ − w₀, which is twice the penalty here."""
+    y, C = Y % classes, (2 if classes == 2 else 1) / (1e-2 * len(Y))
+    ours = SSMDClassifier(1e-2, loss="multinomial", tol=1e-9).fit(X, y)
+    theirs = LogisticRegression(C=C, tol=1e-10, max_iter=10_000).fit(X, y)
+    np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-4)
+
+
+def test_cross_validation_copes_with_a_fold_that_lacks_a_class():
+    folds = [(np.flatnonzero(Y != 1), np.arange(90)), (np.arange(45), np.arange(45, 90))]
+    model = SSMDClassifierCV([1e-2, 1e2], cv=folds, loss="crammer_singer").fit(X, Y)
+    assert model.alpha_ == 1e-2 and model.converged_ and model.scores_[0, 0] <= np.mean(Y != 1)
+
+
+def test_what_a_joint_loss_lacks_is_refused():
+    with pytest.raises(ValueError, match="an L1 term"):
+        SSMDClassifier(loss="multinomial", l1_ratio=0.5).fit(X, Y)
+    model = SSMDClassifier(loss="crammer_singer")
+    assert not hasattr(model, "predict_proba") and not hasattr(model, "partial_fit")
