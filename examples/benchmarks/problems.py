@@ -86,6 +86,9 @@ def public(name, features=None):
     if name == "banking77.csv":
         texts, y = banking_texts()
         return TfidfVectorizer(ngram_range=(1, 2)).fit_transform(texts).sorted_indices(), y
+    if name == "letter.csv":
+        cells = np.loadtxt(path, str, delimiter=",", skiprows=1)
+        return cells[:, 1:].astype(float), cells[:, 0]
     if path.suffix == ".npz":
         with np.load(path) as arrays:
             return arrays["X"].astype(float), arrays["y"]

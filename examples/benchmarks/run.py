@@ -19,6 +19,8 @@ SECTIONS = (
     "family",
     "backends",
     "many_fits",
+    "many_classes",
+    "derivatives",
     "footprint",
     "accuracy",
     "step_rules",

@@ -30,6 +30,11 @@ from ssmd_jax.svm._problem import (
 )
 from ssmd_jax.svm._result import Fit
 from ssmd_jax.svm._stream import Stream, advance_stream
-from ssmd_jax.svm._targets import MOST_CLASSES, check_joint_method, check_joint_penalty
+from ssmd_jax.svm._targets import (
+    MOST_CLASSES,
+    check_joint_method,
+    check_joint_penalty,
+    check_targets,
+)
 
 __all__ = ["Fit", "duality_gap", "fit", "fit_path", "objective"]
