@@ -167,24 +167,32 @@ def accuracy(shrink):
         row(name, *cells)
 
 
+def cost_ratios(loss, labels, X, y):
+    """The gradient is in X and in l2."""
+    fixed = {"number": 0.3} | ({} if LOSSES[loss](0.5).classifies else {"y": y})
+    both = jax.jit(
+        jax.value_and_grad(lambda given: (fit(loss, labels, given | fixed).coef ** 2).sum())
+    )
+    alone = jax.jit(lambda given: fit(loss, labels, given | fixed, tol=1e-6))
+    for l2 in (1e-2, 1e-4):
+        given = {"X": jnp.float32(X), "l2": l2}
+        ours, plain = race(
+            *(functools.partial(f, given) for f in (both, alone)), rounds=3, budget=0.5
+        )
+        yield times(ours.warm / plain.warm)
+
+
 def cost(shrink):
     table("A value and its gradient, over a fit to 1e-6, at l2 = 1e-2 and 1e-4", "Data", *LOSSES)
     for name, X, y, two, three in data_sets(shrink):
-        cells = []
-        for loss in LOSSES if shrink == 1 else ["hinge"]:
-            fitted = functools.partial(fit, loss, three if loss in JOINT else two)
-            fixed = {"number": 0.3} | ({} if LOSSES[loss](0.5).classifies else {"y": y})
-            both = jax.jit(
-                jax.value_and_grad(lambda given: (fitted(given | fixed).coef ** 2).sum())
-            )  # noqa: B023
-            alone = jax.jit(lambda given: fitted(given | fixed, tol=1e-6))  # noqa: B023
-            ratios = []
-            for l2 in (1e-2, 1e-4):
-                given = {"X": jnp.float32(X), "l2": l2}
-                ours, plain = race(*(functools.partial(f, given) for f in (both, alone)), budget=1)
-                ratios.append(times(ours.warm / plain.warm))
-            cells.append(", ".join(ratios))
-        row(name, *cells)
+        chosen = LOSSES if shrink == 1 else ["hinge"]
+        row(
+            name,
+            *(
+                ", ".join(cost_ratios(loss, three if loss in JOINT else two, X, y))
+                for loss in chosen
+            ),
+        )
 
 
 def _by_qpax(X, labels, l2):

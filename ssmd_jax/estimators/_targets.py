@@ -110,7 +110,7 @@ class Classes(NamedTuple):
 
 
 def as_stored(targets: Targets, models: Model) -> Model:
-    """The problems' models as an estimator holds them. Two classes share a row, as in scikit-learn."""
+    """The problems' models as an estimator holds them, with one row for two classes."""
     if not targets.joint_axis:
         return models
     parts = (part[0] for part in models)

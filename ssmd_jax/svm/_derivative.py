@@ -12,14 +12,26 @@ from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.sharding import Mesh
 
 from ssmd_jax._core import checks, floats
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.losses import Hinge, Joint
+from ssmd_jax.losses import Hinge, Joint, Loss
 from ssmd_jax.svm import _inputs
 from ssmd_jax.svm._backends import Backend, launch, mesh_of
-from ssmd_jax.svm._problem import NEVER, AnyLoss, Array, Limits, Matrix, Regularizer, Request, Task
+from ssmd_jax.svm._problem import (
+    NEVER,
+    AnyLoss,
+    Array,
+    Corners,
+    Limits,
+    Matrix,
+    Method,
+    Regularizer,
+    Request,
+    Task,
+)
 from ssmd_jax.svm._result import Fit, Load, Polished, Response
 from ssmd_jax.svm._scores import scores_of
 from ssmd_jax.svm._traced import Holes
@@ -35,6 +47,10 @@ class _Arguments(NamedTuple):
     weights: Array | None
     penalty: Regularizer
     loss: AnyLoss
+
+    @staticmethod
+    def of(X: Matrix, task: Task, loss: AnyLoss) -> "_Arguments":
+        return _Arguments(X, task.targets, task.weights, task.penalty, loss)
 
 
 class _Effects(NamedTuple):
@@ -77,7 +93,7 @@ def _losses(given: _Arguments, fit: Fit) -> tuple[jax.Array, jax.Array, jax.Arra
 
 
 def _through_the_loss(
-    loss: AnyLoss, y: jax.Array, dual: jax.Array, scores: jax.Array, stiff: jax.Array
+    loss: Loss, y: jax.Array, dual: jax.Array, scores: jax.Array, stiff: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """β, a shift of the score, and the loss, as the targets and the loss's numbers change them.
 
@@ -131,7 +147,8 @@ def _disturbed(given: _Arguments, moving: _Arguments, at: Polished) -> Callable[
 
 def _effects(given: _Arguments, tangents: _Arguments, at: Polished) -> _Effects:
     """Their tangents. Those of the arguments are None where they are known to be zero."""
-    leaves, structure = jax.tree.flatten(given)
+    leaves = jax.tree.leaves(given)
+    structure: PyTree = jax.tree.structure(given)
     rates = structure.flatten_up_to(tangents)
     places = [place for place, rate in enumerate(rates) if rate is not None]
     effects = _disturbed(given, tangents, at)
@@ -148,10 +165,8 @@ def _tangent(
 ) -> Fit:
     fit, (count, _), (l2, corners) = at.fit, given.X.shape, given.penalty
     effects = _effects(given, tangents, at)
-    # The response needs to know only that some weights may be held, and nothing of the loss.
-    penalty = Regularizer(l2, corners and corners._make((0.0, -jnp.inf, jnp.inf)))
-    loss = request.loss if isinstance(request.loss, Joint) else _inputs.check_loss(Hinge())
-    request = request._replace(loss=loss, limits=Limits(0.0, 1, 0))
+    # The response needs to know only that some weights may be held.
+    penalty = Regularizer(l2, corners and Corners(0.0, -jnp.inf, jnp.inf))
 
     def respond(_: object, forces: Response) -> Response:
         load = Load(forces, at.stiffness, at.corner, at.free)
@@ -175,8 +190,8 @@ def _tangent(
 
 
 def _side_by_side(function: Callable[..., Fit], arguments: Sequence[PyTree], at: Polished) -> Fit:
-    """function(*arguments of a task, its part of `at`), under `vmap`. What all share stays whole."""
-    structure = jax.tree.structure(arguments[0], is_leaf=lambda a: a is None)
+    """function(*arguments of a task, its part of `at`), mapped over what differs."""
+    structure: PyTree = jax.tree.structure(arguments[0], is_leaf=lambda a: a is None)
     columns = list(zip(*map(structure.flatten_up_to, arguments), strict=True))
     varying = {k: c for k, c in enumerate(columns) if any(leaf is not c[0] for leaf in c)}
 
@@ -197,6 +212,40 @@ def _refuse_second(*_: object) -> NoReturn:
     )
 
 
+def _polished_and_tangent(
+    holes: Holes,
+    solve: Callable[[Method, Mesh | None], Callable[..., PyTree]],
+    request: Request,
+    operands: Sequence[jax.Array],
+    rates: Sequence[PyTree],
+    *,
+    backend: Backend,
+    stacked: bool,
+) -> tuple[Fit, Fit]:
+    X, tasks, loss, _ = holes.filled(operands)
+    mesh = mesh_of(X) if request.mesh is None else request.mesh
+    method = request.method._replace(plain=False, finish=True, batch_size=None)
+    polished = jax.custom_jvp(solve(method._replace(polish=True), mesh))
+    polished.defjvp(_refuse_second)
+    at = polished(*operands)
+
+    rates = [
+        None if isinstance(r, SymbolicZero) or jax.typeof(r).dtype == jax.dtypes.float0 else r
+        for r in rates
+    ]
+    X_rate, task_rates, loss_rate, _ = holes.filled(rates, [None] * len(holes.constants))
+    arguments = [
+        (_Arguments.of(X, task, loss), _Arguments.of(X_rate, rate, loss_rate))
+        for task, rate in zip(tasks, task_rates, strict=True)
+    ]
+    request = request._replace(method=method, mesh=mesh)
+    tangent = functools.partial(_tangent, request=request, backend=backend)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        found = _side_by_side(tangent, arguments, at) if stacked else tangent(*arguments[0], at=at)
+    converged, epochs = (zero_from_primal(a, True) for a in (found.converged, found.num_epochs))
+    return at.fit, dataclasses.replace(found, converged=converged, num_epochs=epochs)
+
+
 def differentiable_fit(
     X: Matrix, tasks: Sequence[Task], *, request: Request, backend: Backend, stacked: bool
 ) -> Fit:
@@ -204,42 +253,19 @@ def differentiable_fit(
     given = X, list(tasks), request.loss, request.limits
     if not checks.is_traced(given):
         return launch(X, tasks, request, backend, stacked)
-    holes, method = Holes.frozen(given), request.method
-    shared = Request(None, None, method, mesh=request.mesh)  # It must hold no tracer.
-    polishing = method._replace(plain=False, finish=True, batch_size=None, polish=True)
+    holes = Holes.frozen(given)
+    # The rule may run after this trace has ended, so it holds no tracer. A response needs none.
+    loss = request.loss if isinstance(request.loss, Joint) else _inputs.check_loss(Hinge())
+    request = request._replace(loss=loss, limits=Limits(0.0, 1, 0))
 
-    def run(shared: Request, *operands: jax.Array) -> PyTree:
-        X, tasks, loss, limits = holes.filled(operands)
-        return launch(X, tasks, shared._replace(loss=loss, limits=limits), backend, stacked)
+    def solve(method: Method, mesh: Mesh | None) -> Callable[..., PyTree]:
+        def solved(*operands: jax.Array) -> PyTree:
+            X, tasks, loss, limits = holes.filled(operands)
+            return launch(X, tasks, Request(loss, limits, method, mesh=mesh), backend, stacked)
 
-    fit = jax.custom_jvp(functools.partial(run, shared))
+        return solved
 
-    def rule(operands: Sequence[jax.Array], rates: Sequence[PyTree]) -> tuple[Fit, Fit]:
-        X, tasks, loss, _ = holes.filled(operands)
-        mesh = shared.mesh if shared.mesh is not None else mesh_of(X)
-        polished = jax.custom_jvp(
-            functools.partial(run, shared._replace(method=polishing, mesh=mesh))
-        )
-        polished.defjvp(_refuse_second)
-        at = polished(*operands)
-        rates = [
-            None if isinstance(r, SymbolicZero) or jax.typeof(r).dtype == jax.dtypes.float0 else r
-            for r in rates
-        ]
-        X_rate, task_rates, loss_rate, _ = holes.filled(rates, [None] * len(holes.constants))
-        arguments = [
-            (_Arguments(X, *task[:3], loss), _Arguments(X_rate, *rate[:3], loss_rate))
-            for task, rate in zip(tasks, task_rates, strict=True)
-        ]
-        request = shared._replace(loss=loss, method=polishing._replace(polish=False), mesh=mesh)
-        tangent = functools.partial(_tangent, request=request, backend=backend)
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            found = _side_by_side(tangent, arguments, at) if stacked else tangent(*arguments[0], at)
-        whole = {
-            name: jax.custom_derivatives.zero_from_primal(getattr(found, name), True)
-            for name in ("converged", "num_epochs")
-        }
-        return at.fit, dataclasses.replace(found, **whole)
-
-    fit.defjvp(rule, symbolic_zeros=True)
+    fit = jax.custom_jvp(solve(request.method, request.mesh))
+    rule = functools.partial(_polished_and_tangent, holes, solve, request)
+    fit.defjvp(functools.partial(rule, backend=backend, stacked=stacked), symbolic_zeros=True)
     return fit(*holes.tracers(given))

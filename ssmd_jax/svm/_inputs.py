@@ -203,7 +203,7 @@ def check_loss(loss: AnyLoss | None) -> AnyLoss:
     if type(loss) is losses.Quantile and checks.is_traced(loss):
         return loss  # See `with_exact_quantile`.
     if type(loss) in _PIECEWISE:
-        return loss._formula()  # type: ignore[attr-defined]
+        return loss._formula()  # type: ignore[union-attr]
     if type(loss) in (losses.CrammerSinger, losses.Multinomial):
         return loss
     for method in ("value", "dual_range", "dual_value", "smoothed_dual"):

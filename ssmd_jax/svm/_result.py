@@ -152,7 +152,7 @@ def map_parts(
 def blank(
     kind: type[Record], make: Callable[..., PyTree], shapes: dict[str, tuple[int, ...]], real: type
 ) -> Record:
-    """A record of make(shape, dtype). `shapes` has that of `coef`, `intercept`, `dual` and `exact`."""
+    """A record of make(shape, dtype), from the shapes of `coef`, `intercept`, `dual`, `exact`."""
 
     def part(name: str) -> PyTree:
         if name in ("fit", "_backend"):
@@ -165,7 +165,7 @@ def blank(
 
 def fit_in(result: Result) -> Fit:
     """The fit that a result is or holds."""
-    return getattr(result, "fit", result)
+    return result.fit if isinstance(result, Polished) else result
 
 
 def with_backend(result: Result, backend: BackendName) -> Result:

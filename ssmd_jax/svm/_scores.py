@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ssmd_jax._core import floats
 
@@ -38,6 +37,6 @@ def scores_of(X: Any, coef: Any, intercept: Any) -> jax.Array:
         values, (rows, columns) = entries.data, entries.indices.T
     # JAX pads with indices out of range.
     terms = jnp.moveaxis(coef, -1, 0).at[columns].get(mode="fill", fill_value=0)
-    terms *= jnp.expand_dims(floats.real(values), np.arange(1, coef.ndim))
+    terms *= jnp.expand_dims(floats.real(values), range(1, coef.ndim))
     sums = jax.ops.segment_sum(terms, rows, X.shape[0])
     return jnp.moveaxis(sums, 0, -1) + floats.real(intercept)[..., None]

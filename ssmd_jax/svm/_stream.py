@@ -8,10 +8,9 @@ import jax
 import numpy as np
 
 from ssmd_jax._core.value import Number
-from ssmd_jax.losses import Loss
 from ssmd_jax.svm import _inputs
 from ssmd_jax.svm._backends import BACKENDS, Backend, choose_backend
-from ssmd_jax.svm._problem import Array, Matrix, Method, Model, Regularizer, Task
+from ssmd_jax.svm._problem import AnyLoss, Array, Matrix, Method, Model, Regularizer, Task
 from ssmd_jax.svm._solver import FULL_UP_TO, Chunk, Moments, Own, Shared
 
 
@@ -91,7 +90,7 @@ def advance_stream(
     X: Matrix,
     task: Callable[[int], Task],
     *,
-    loss: Loss,
+    loss: AnyLoss,
     method: Method,
     seed: int,
     backend: Backend = "auto",

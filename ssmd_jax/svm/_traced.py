@@ -40,7 +40,8 @@ class Holes:
     """
 
     def __init__(self, tree: PyTree, keep: Callable[[PyTree], PyTree] = lambda leaf: leaf) -> None:
-        leaves, self._structure = jax.tree.flatten(tree)
+        leaves = jax.tree.leaves(tree)
+        self._structure: PyTree = jax.tree.structure(tree)
         distinct = {id(leaf): leaf for leaf in leaves}
         traced = [key for key, leaf in distinct.items() if checks.is_traced(leaf)]
         places = {key: place for place, key in enumerate(dict.fromkeys([*traced, *distinct]))}
@@ -102,7 +103,9 @@ class TracedCall:
         self._holes = Holes(self._given, lambda a: np.asarray(a) if isinstance(a, jax.Array) else a)
         operands = self._holes.tracers(vars(self).pop("_given"))
         leaves = _fit_p.bind(*map(_addressable, operands), call=self, depth=0)
-        result = jax.tree.structure(self.blank(jax.ShapeDtypeStruct, [], 0)).unflatten(leaves)
+        result = jax.tree.unflatten(
+            jax.tree.structure(self.blank(jax.ShapeDtypeStruct, [], 0)), leaves
+        )
         return with_backend(result, self._backend)
 
     def _arguments(

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.losses import Loss
-from ssmd_jax.svm._problem import Array, Limits, Matrix, Model, Request, Task
+from ssmd_jax.svm._problem import AnyLoss, Array, Limits, Matrix, Model, Request, Task
 
 _ONLY = np.zeros(1, int)
 
@@ -25,7 +24,7 @@ class Inputs(NamedTuple):
     """All that may differ between two problems on one matrix."""
 
     task: Task
-    loss: Loss
+    loss: AnyLoss
     limits: Limits
 
 

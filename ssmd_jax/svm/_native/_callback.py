@@ -42,6 +42,8 @@ def call_from_xla(
             for leaf in jax.tree.leaves(out):
                 leaf[...] = np.nan if leaf.dtype.kind == "f" else 0
             if thread is threading.main_thread():
-                vars(buffers)["pending"] = _CtrlCAgain()  # JAX holds them until its own code ends.
+                buffers.__dict__["pending"] = (
+                    _CtrlCAgain()
+                )  # JAX holds them until its own code ends.
 
     return buffer_callback(callback, shapes)(*operands)

@@ -11,7 +11,7 @@ from ssmd_jax import losses
 from ssmd_jax.svm._native import _extension
 from ssmd_jax.svm._native._matrix import NativeMatrix
 from ssmd_jax.svm._native._weighted import NativeWeightedRows
-from ssmd_jax.svm._problem import Array, Corners, Method, Model
+from ssmd_jax.svm._problem import AnyLoss, Array, Corners, Method, Model
 from ssmd_jax.svm._solver import (
     BatchPlan,
     Depths,
@@ -31,7 +31,7 @@ class _BatchState(NamedTuple):
     dual_total: float
 
 
-def kernel_loss(loss: losses.Loss, convert: Callable[[Array], Array]) -> dict[str, Array]:
+def kernel_loss(loss: AnyLoss, convert: Callable[[Array], Array]) -> dict[str, Array]:
     """The loss as the kernels take it."""
     logistic = not isinstance(loss, losses.Piecewise)
     formula = losses.Piecewise(0.0, 1.0, 0.0, 0.0, classifies=True) if logistic else loss
@@ -62,7 +62,7 @@ class NativeRows:
         *,
         targets: np.ndarray,
         weights: np.ndarray,
-        loss: losses.Loss,
+        loss: AnyLoss,
         method: Method,
         phases: Sequence[Phase],
     ) -> None:

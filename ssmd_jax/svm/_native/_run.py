@@ -85,7 +85,7 @@ class _Part:
         self._workers.map(lambda job: self._solve_chain(*job), chains)
 
     def _store(self, problems: Array, out: Result, found: Result, rows: np.ndarray | slice) -> None:
-        """Write the result of one problem, or of an array of them, that was found on these `rows`."""
+        """Write what was found on these `rows` for one problem, or for an array of them."""
 
         def put(whole: np.ndarray, part: np.ndarray, places: np.ndarray | slice | None) -> None:
             if isinstance(places, np.ndarray):
@@ -183,7 +183,7 @@ class _Part:
             spent = 0
             if useful and not method.grade and (fits.converged[problem] or not follows):
                 task, spent = self._started(task, problem, present), int(fits.num_epochs[problem])
-            elif follows:
+            elif follows and before is not None:
                 task = self._started(task, before, present)
             limits = limits._replace(
                 max_epochs=int(limits.max_epochs) - spent, seed=int(limits.seed)

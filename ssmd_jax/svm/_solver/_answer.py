@@ -134,9 +134,9 @@ def polished_answer(
 
     def attempt(index: Number, last: _Attempt) -> _Attempt:
         tol = xp.minimum(limits.tol, BEFORE_POLISH) * _CLOSER ** xp.asarray(index, float)
-        start, _, dual, _, spent, _ = last.best
-        if cold and isinstance(index, int) and index == 0:  # A traced loop needs a model to carry.
-            start = dual = None
+        # A traced loop needs a model to carry, but one that Python runs can start without.
+        fresh, spent = cold and isinstance(index, int) and index == 0, last.best.epochs
+        start, dual = (None, None) if fresh else (last.best.model, last.best.dual)
         left = limits._replace(tol=tol, max_epochs=limits.max_epochs - spent)
         best, sound = _best(rows, precise._replace(limits=left), start, dual, improve)
         best = best._replace(epochs=spent + best.epochs, scores=None)

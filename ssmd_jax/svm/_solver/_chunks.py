@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ssmd_jax._core.value import Number
-from ssmd_jax.losses import Loss
-from ssmd_jax.svm._problem import Array, Matrix, Method, Model, Regularizer, Task
+from ssmd_jax.svm._problem import AnyLoss, Array, Matrix, Method, Model, Regularizer, Task
 from ssmd_jax.svm._solver._batches import centred_pull, first_stepsize, with_exact_zeros
 from ssmd_jax.svm._solver._best import loss_scale
 from ssmd_jax.svm._solver._mirror import Moments, effective_ridge, fitted_mirror, measure
@@ -51,7 +50,7 @@ class Chunk(NamedTuple):
 
     X: Matrix
     task: Callable[[int], Task]  # of each problem
-    loss: Loss
+    loss: AnyLoss
     method: Method
     before: Callable[[int], tuple[Shared, list[Own]]]  # the state, padded to so many features
 

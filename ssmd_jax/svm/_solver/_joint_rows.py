@@ -2,10 +2,11 @@
 
 Every vector has the classes on axis 0, and the intercepts are a column. A row's β is e_y − p, for a
 p on the simplex. Its stiffness is a vector a, which stands for the matrix diag(a) − a·aᵀ/Σa. That
-is the curvature of both losses: the classes of one row resist any change in how their scores differ.
+is the curvature of both losses: a row resists any change in how the scores of its classes differ.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from ssmd_jax import losses
 from ssmd_jax._core.value import Number
@@ -18,22 +19,16 @@ _LARGEST_TILT = 0.45  # Below a half, every probability stays positive.
 
 
 class JointRows:
-    """It follows `Rows` as far as the certificate and Newton's method need.
+    """`Rows`, for all but the minibatch steps. What involves no class is left to `base`.
 
     Args:
         base: The rows, with the labels for targets.
     """
 
-    def __init__(self, base: Rows, classes: int, phases: Sequence[Phase] = ()) -> None:
-        xp = self.xp = base.xp
-        self.base, self.classes, self.phases, self.loss = base, (classes,), phases, base.loss
-        self.count, self.present, self.width = base.count, base.present, base.width
-        # Labels that were refused are NaN, and must spoil the answer.
-        self.targets, self.weights = base.targets, base.weights + 0 * base.targets
-        self.choose, self.when, self.repeat = base.choose, base.when, base.repeat
-        self.solve, self.factored, self.eigh = base.solve, base.factored, base.eigh
-        self.total = base.total
-        self.in_float32, self.column_sums = base.in_float32, base.column_sums
+    def __init__(self, base: Rows, classes: int, *, phases: Sequence[Phase] = ()) -> None:
+        xp, self.base, self.phases = base.xp, base, phases
+        self.classes: tuple[int, ...] = (classes,)
+        self.weights = base.weights + 0 * base.targets  # Labels that were refused are NaN.
         self.has_corners = isinstance(base.loss, losses.CrammerSinger)
         self.labels = xp.where(base.targets > 0, base.targets, 0).astype(xp.int32)
         self.own = (xp.arange(classes)[:, None] == self.labels).astype(float)
@@ -46,6 +41,9 @@ class JointRows:
         # NumPy, BLAS and XLA may add in any order. A row's β sums to zero only up to rounding.
         depth = base.total(base.count) + 10 * classes
         self.depths = base.depths._replace(pull=depth, terms=depth)
+
+    def __getattr__(self, name: str) -> Any:
+        return vars(self).setdefault(name, getattr(self.base, name))
 
     def dot(self, left: Array, right: Array) -> Number:
         return (left * right).sum()

@@ -30,7 +30,7 @@ class ManyScores:
         self._coupling = rows.coupling(self._shares, self._stiffness)
         self._ease = fit_intercept * rows.inverse_root(self._coupling + damping * xp.eye(classes))
         self._fit_intercept = fit_intercept
-        self.shape = classes, rows.width
+        self.shape: tuple[int, ...] = classes, rows.width
         self.costs = functools.partial(self._active.costs, classes)
 
     @functools.cached_property

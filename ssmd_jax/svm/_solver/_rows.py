@@ -135,7 +135,7 @@ class WeightedRows(Protocol):
         mix: Array,
         centre: Array,
     ) -> Array:
-        """The sum of term(their `mix`, dense rows − centre) over blocks of rows, a matrix of this shape."""
+        """The sum of term(their `mix`, dense rows − centre) over blocks of the rows."""
 
 
 class ProofRows(Protocol):

@@ -73,7 +73,8 @@ class OneScore:
         # With no stiff rows, the intercept keeps the mean score of all.
         overall = fit_intercept * rows.column_sums()[0] / rows.present
         self._mean = xp.where(total > 0, self._share * sums, overall)
-        self.shape, self.costs = (rows.width,), self._active.costs
+        self.shape: tuple[int, ...] = (rows.width,)
+        self.costs = self._active.costs
 
     def preconditioner(self, ridge: Array) -> Solver:
         return jacobi(self._rows, self.diagonal, ridge, (self._active.root > 0).astype(float))

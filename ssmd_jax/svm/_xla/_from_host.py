@@ -7,9 +7,8 @@ import jax
 import numpy as np
 
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.losses import Loss
 from ssmd_jax.svm import _inputs
-from ssmd_jax.svm._problem import Array, Matrix, Method, Task
+from ssmd_jax.svm._problem import AnyLoss, Array, Matrix, Method, Task
 from ssmd_jax.svm._xla import _layout as layout
 from ssmd_jax.svm._xla._compiled import precise, run_compiled
 from ssmd_jax.svm._xla._rows import XlaRows
@@ -59,7 +58,7 @@ class HostData:
         function: Callable[[XlaRows, Task, Method, PyTree, PyTree], PyTree],
         tasks: Sequence[Task],
         *,
-        loss: Loss,
+        loss: AnyLoss,
         extras: Sequence[PyTree],
         shared: PyTree,
     ) -> list[PyTree]:

@@ -78,7 +78,8 @@ def _solve_on_mesh(
     ) -> Task:
         targets, weights, dual = jax.tree.map(per_row, (task.targets, task.weights, task.dual))
         load = task.load and map_parts(task.load, per_feature=other, per_row=per_row, other=other)
-        return Task(targets, weights, *jax.tree.map(other, (task.penalty, task.start)), dual, load)
+        penalty, start = jax.tree.map(other, (task.penalty, task.start))
+        return Task(targets, weights, penalty, start, dual, load)
 
     def longer(array: Array) -> Array:
         return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, extra)])

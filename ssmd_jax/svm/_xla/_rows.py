@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -153,7 +153,8 @@ class XlaRows(Control):
             shape.batch,
             shape.run,
         )
-        self.batches, self.loss = shape.rows // shape.batch, loss
+        self.batches = shape.rows // shape.batch
+        self.loss: Any = loss  # A joint one is left to `JointRows`.
         self.matrix: DenseMatrix | SparseMatrix = (
             SparseMatrix(stored, shape, self)
             if isinstance(stored, Windows)

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import field, replace
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,8 @@ import numpy as np
 
 from ssmd_jax._core.control import varying_axes
 from ssmd_jax._core.value import STATIC, PyTree, Value
-from ssmd_jax.losses import Loss
 from ssmd_jax.svm._problem import (
+    AnyLoss,
     Array,
     Corners,
     Limits,
@@ -33,10 +32,10 @@ _FEW_WEIGHTS = 2**13
 
 
 class _StaticLoss(Value):
-    loss: Loss = field(metadata=STATIC)
+    loss: AnyLoss = field(metadata=STATIC)
 
 
-def loss_as_argument(loss: Loss) -> PyTree:
+def loss_as_argument(loss: AnyLoss) -> PyTree:
     if not jax.tree_util.all_leaves([loss]):
         return jax.tree.map(lambda leaf: np.float64(leaf) if type(leaf) is float else leaf, loss)
     if not isinstance(loss, Hashable):
@@ -107,8 +106,9 @@ def solve_task(
     problem = LinearProblem(task.penalty, limits, method, report)
     # Corners take many more steps, and on wide rows each of them needs a Gram matrix of its own.
     small = rows.whole and (rows.kernel is None or task.penalty.corners is None)
-    joint: Any = JointRows(rows, *method.classes) if method.classes else rows
-    return solve(joint, problem, task, small=small)
+    return solve(
+        JointRows(rows, *method.classes) if method.classes else rows, problem, task, small=small
+    )
 
 
 def trimmed(result: Result, shape: layout.Shape, count: int, width: int, xp: ModuleType) -> Result:
