@@ -2,6 +2,7 @@
 
 import functools
 
+from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array
 from ssmd_jax.svm._solver._joint_rows import JointRows
 from ssmd_jax.svm._solver._rows import FULL_UP_TO
@@ -62,12 +63,13 @@ class ManyScores:
         inverse = xp.linalg.inv(blocks * unit * unit.mT) * unit * unit.mT
         return lambda residual: (inverse @ residual[:, :, None])[:, :, 0]
 
-    def preconditioner(self, ridge: Array) -> Solver:
+    def preconditioner(self, ridge: Array, wide_share: Number) -> Solver:
         rows, present = self._rows, ~self._rows.absent
         if rows.width <= FULL_UP_TO:
             rough = self._by_class(ridge)
         else:
-            rough = jacobi(rows, self.diagonal, ridge, (1 - self._shares) * (self._stiffness > 0))
+            ranks = (1 - self._shares) * (self._stiffness > 0)
+            rough = jacobi(rows, self.diagonal, ridge, ranks, wide_share)
 
         def common(vector: Array) -> Array:
             """The part that changes no score's lead, so that only the ridge resists it."""

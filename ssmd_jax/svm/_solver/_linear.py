@@ -20,9 +20,10 @@ _MOST_ITERATIONS = 1000
 _FEWEST_ITERATIONS = 4
 _TOLERANCE = 0.05
 _JITTER = 1e-13  # of the diagonal, added to keep the factors sound in any scale
+_WIDE_JACOBI = 0.01  # the diagonal's share in the preconditioner, where rows are few
 _AFTER_FAILURE = 4  # Iterations that ran out are taken to need this many times as many.
 # A derivative needs many digits, and several solutions. So a factorisation may cost more.
-_PRECISE_TOLERANCE, _PRECISE_ITERATIONS, _PRECISE_FACTORING = 1e-6, 10_000, 600
+_PRECISE_TOLERANCE, _PRECISE_ITERATIONS, _PRECISE_FACTORING = 1e-6, 3000, 600
 _PRECISE_SLACK = 10
 
 
@@ -83,10 +84,17 @@ class _Iteration(NamedTuple):
 
 
 def _conjugate_gradients(
-    rows: Rows, system: System, ridge: Array, descent: Array, most: int, tolerance: float
+    rows: Rows,
+    system: System,
+    ridge: Array,
+    descent: Array,
+    *,
+    most: int,
+    tolerance: float = _TOLERANCE,
+    wide_share: Number = _WIDE_JACOBI,
 ) -> tuple[Array, Number, Number]:
     """The move, twice the gain that it may have missed, and the iterations."""
-    precondition = system.preconditioner(ridge)
+    precondition = system.preconditioner(ridge, wide_share)
     steepest = precondition(descent)
     first = rows.dot(steepest, descent)
 
@@ -118,19 +126,31 @@ def _conjugate_gradients(
     return end.move, missed(end), end.iterations
 
 
-def precise_solver(rows: Rows, system: System, ridge: Array) -> Solver:
-    """For several descents. A move that it cannot find is NaN."""
+def precise_solver(
+    rows: Rows, system: System, ridge: Array, *, rigid: Number
+) -> tuple[Solver, bool]:
+    """One for several descents, and whether it iterates. A move that it cannot find is NaN.
+
+    Args:
+        rigid: Whether some rows are so stiff that any share of the diagonal would dwarf the ridge.
+    """
     direct, affordable = _factoring(system, _PRECISE_SLACK)
     if affordable < _PRECISE_FACTORING:
-        return direct(rows, system, ridge, True)
+        return direct(rows, system, ridge, True), False
 
     def iterated(descent: Array) -> Array:
         move, _, iterations = _conjugate_gradients(
-            rows, system, ridge, descent, _PRECISE_ITERATIONS, _PRECISE_TOLERANCE
+            rows,
+            system,
+            ridge,
+            descent,
+            most=_PRECISE_ITERATIONS,
+            tolerance=_PRECISE_TOLERANCE,
+            wide_share=rows.xp.where(rigid, 0, _WIDE_JACOBI),
         )
         return rows.xp.where(iterations < _PRECISE_ITERATIONS, move, rows.xp.nan)
 
-    return iterated
+    return iterated, True
 
 
 def newton_direction(
@@ -156,7 +176,7 @@ def newton_direction(
     direct, affordable = _factoring(system)
 
     def iterated(most: int) -> tuple[Array, Number, Number]:
-        return _conjugate_gradients(rows, system, ridge, descent, most, _TOLERANCE)
+        return _conjugate_gradients(rows, system, ridge, descent, most=most)
 
     missed: Number = 0.0
     if affordable == math.inf:

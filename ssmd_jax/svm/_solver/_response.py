@@ -25,7 +25,7 @@ from ssmd_jax.svm._solver._rows import Rows, per_row
 
 _HELD = 1e20  # the ridge on a held weight, over the curvature along it
 _DAMPING = 1e-9  # the same on a free weight without L2, where the optimum may not be unique
-_TOLERANCE = 1e-5  # on a step, over the longest so far
+_TOLERANCE = {False: 1e-5, True: 1e-3}  # on a step over the longest, by whether steps are dear
 _SAME = 1e-4  # Two steps that differ by this share or less slide along a set of optima.
 _MOST_STEPS = 200
 
@@ -60,7 +60,9 @@ def respond(
         along = xp.where(system.diagonal + l2 > 0, system.diagonal + l2, 1)
         damping = (l2 == 0) * _DAMPING * along
         ridge = xp.where(free, l2 + damping, _HELD * along)
-    solve = precise_solver(rows, system, ridge)
+    rigid = rows.sum(load.corner.astype(float)) > 0
+    solve, iterates = precise_solver(rows, system, ridge, rigid=rigid)
+    refined = rigid | (l2 == 0) | (not iterates)  # Conjugate gradients check their own residual.
 
     def resisted(state: _State) -> Array:
         """The change in c·β."""
@@ -81,7 +83,7 @@ def respond(
         lengths = xp.stack([rows.dot(move, move), rows.sum(rates * rates)])
         longest = xp.maximum(state.longest, lengths)
         change = Model(state.change.coef + move, state.change.intercept + lift)
-        going = (lengths > _TOLERANCE**2 * longest).any()
+        going = refined & (lengths > _TOLERANCE[iterates] ** 2 * longest).any()
         new = _State(
             change, state.rates + rates, state.multipliers, state.force, move, longest, going
         )
@@ -95,7 +97,7 @@ def respond(
 
     given = Model(xp.where(free, 0, forces.coef), xp.zeros_like(forces.intercept))
     rates = per_row(rows) if problem.penalty.corners is None else rows.products(given, None)[0]
-    longest = xp.asarray(negligible) / _TOLERANCE**2
+    longest = xp.asarray(negligible) / _TOLERANCE[iterates] ** 2
     first = _State(
         given, rates, per_row(rows), forces.coef, 0 * given.coef, longest, xp.asarray(True)
     )

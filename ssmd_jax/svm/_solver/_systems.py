@@ -7,10 +7,10 @@ the rows on their mean m = Σ s_i·x_i / Σ s_i. Call the centred rows, each tim
 from collections.abc import Callable
 from typing import Protocol, TypeAlias
 
+from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array
 from ssmd_jax.svm._solver._rows import Rows
 
-_WIDE_JACOBI = 0.01  # the diagonal's share in the preconditioner, where rows are few
 
 Solver: TypeAlias = Callable[[Array], Array]
 
@@ -27,8 +27,8 @@ class System(Protocol):
     def costs(self) -> tuple[float, float, float]:
         """As in `WeightedRows`."""
 
-    def preconditioner(self, ridge: Array) -> Solver:
-        """A rough inverse of diag(ridge) + ZᵀZ."""
+    def preconditioner(self, ridge: Array, wide_share: Number) -> Solver:
+        """A rough inverse of diag(ridge) + ZᵀZ. See `jacobi` for the share."""
 
     def product(self, vector: Array) -> Array: ...
 
@@ -53,14 +53,15 @@ class System(Protocol):
         """How far the intercept follows a move of the weights."""
 
 
-def jacobi(rows: Rows, diagonal: Array, ridge: Array, ranks: Array) -> Solver:
+def jacobi(rows: Rows, diagonal: Array, ridge: Array, ranks: Array, wide_share: Number) -> Solver:
     """With fewer rows than columns, many eigenvalues equal the ridge. Jacobi would spread them out.
 
     Args:
         ranks: They sum to the number of rows of Z.
+        wide_share: That of the diagonal, where those are few.
     """
     tall = rows.sum(ranks) > 2 * diagonal.size
-    inverse = 1 / (ridge + rows.xp.where(tall, 1.0, _WIDE_JACOBI) * diagonal)
+    inverse = 1 / (ridge + rows.xp.where(tall, 1.0, wide_share) * diagonal)
     return lambda residual: inverse * residual
 
 
@@ -76,8 +77,9 @@ class OneScore:
         self.shape: tuple[int, ...] = (rows.width,)
         self.costs = self._active.costs
 
-    def preconditioner(self, ridge: Array) -> Solver:
-        return jacobi(self._rows, self.diagonal, ridge, (self._active.root > 0).astype(float))
+    def preconditioner(self, ridge: Array, wide_share: Number) -> Solver:
+        ranks = (self._active.root > 0).astype(float)
+        return jacobi(self._rows, self.diagonal, ridge, ranks, wide_share)
 
     def product(self, vector: Array) -> Array:
         return self._active.product(vector, self.lift(vector))
