@@ -10,7 +10,7 @@ from ssmd_jax.estimators import _data
 from ssmd_jax.estimators._base import LinearModel
 from ssmd_jax.estimators._solve import FitSettings
 from ssmd_jax.estimators._targets import Targets
-from ssmd_jax.svm import Matrix, Model, Stream, Task, advance_stream
+from ssmd_jax.svm import NEVER, Matrix, Model, Stream, Task, advance_stream
 
 _CERTIFICATE = "objective_", "dual_gap_", "class_objectives_", "class_dual_gaps_", "converged_"
 
@@ -57,7 +57,10 @@ class SingleAlpha(LinearModel):
         if weights is not None and not weights.any():
             return
         if self._stream is None:
-            stream = Stream.start(self._model(), self._trained_on)
+            coef, intercept = self._model()
+            if self._classifies:  # A class that the fit left out may yet turn up.
+                intercept = np.where(intercept <= NEVER, -1.0 * self.fit_intercept, intercept)
+            stream = Stream.start(Model(coef, intercept), self._trained_on)
         else:
             stream = Stream.restore(self._stream, width)
         stream, model = advance_stream(

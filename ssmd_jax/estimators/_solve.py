@@ -16,7 +16,6 @@ from ssmd_jax.svm import AnyLoss, Backend, Fit, Limits, Matrix, Method, Task
 
 _GROUP_NUMBERS = 2**23  # A task holds one for each row and each feature until its group ends.
 _MOST_IN_GROUP = 256
-_NOTHING = 1e-12
 
 
 class FitSettings(NamedTuple):
@@ -39,7 +38,7 @@ class Solved(NamedTuple):
 
 
 def _is_absent(task: Task) -> bool:
-    """Whether the class has no weight. The logistic loss then nears 0, which no model attains."""
+    """Whether the class has no weight."""
     return task.weights is not None and not task.weights[task.targets].any()
 
 
@@ -83,11 +82,12 @@ class PathSolver:
 
     def _judged(self, task: Task, fits: Fit, index: int) -> Solved:
         fit = Solved._make(np.asarray(getattr(fits, name)[index]) for name in Solved._fields)
+        loss, method, _ = self._settings
+        if loss.classifies and not method.classes and _is_absent(task):
+            empty = svm.without_rows(fits, task.penalty, np)
+            return Solved._make(np.asarray(getattr(empty, name)) for name in Solved._fields)
         if fit.converged:
             return fit
-        two_classes = self._settings.loss.classifies and not self._settings.method.classes
-        if two_classes and fit.objective < _NOTHING and _is_absent(task):
-            return fit._replace(converged=np.asarray(True))
         gap = float(fit.dual_gap / fit.objective) if 0 < fit.objective < np.inf else np.inf
         self._misses.append((gap, int(fit.num_epochs)))
         return fit

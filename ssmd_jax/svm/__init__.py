@@ -1,5 +1,6 @@
 """Regularized linear models, each with a proof of how close it is to the optimum."""
 
+from ssmd_jax.svm._against_the_rest import without_rows
 from ssmd_jax.svm._api import duality_gap, fit, fit_path, objective
 from ssmd_jax.svm._backends import Backend, choose_backend, describe_backend, fit_on_host
 from ssmd_jax.svm._epoch_bar import progress_bar
@@ -18,6 +19,7 @@ from ssmd_jax.svm._inputs import (
     on_host,
 )
 from ssmd_jax.svm._problem import (
+    NEVER,
     AnyLoss,
     Limits,
     Matrix,

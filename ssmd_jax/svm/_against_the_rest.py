@@ -13,6 +13,8 @@ from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import NEVER, Array, Model, Regularizer, Task
 from ssmd_jax.svm._result import Fit
 
+_BELOW = 1e3
+
 
 def split(path: Sequence[Task], positives: Iterable[Number]) -> list[Task]:
     """A copy of the path for each class in turn. Its tasks differ in their penalty alone."""
@@ -27,18 +29,20 @@ def split(path: Sequence[Task], positives: Iterable[Number]) -> list[Task]:
     return tasks
 
 
-def _without_rows(fit: Fit, penalty: Regularizer, xp: ModuleType) -> Fit:
-    """The fit of a class that has no rows, like `fit`. Its loss is as good as zero."""
+def without_rows(fit: Fit, penalty: Regularizer, xp: ModuleType) -> Fit:
+    """The fit of a class that has no rows, beside the stacked `fit` of others. It has no loss."""
     zero = jax.tree.map(lambda leaf: xp.zeros(leaf.shape[1:], leaf.dtype), fit)
     coef, l2, l1 = zero.coef, *(xp.asarray(a, fit.coef.dtype) for a in (penalty.l2, penalty.l1))
     if penalty.corners is not None:
         lower, upper = (xp.asarray(side, coef.dtype) for side in penalty.corners[1:])
         coef = xp.where(lower > 0, lower, xp.where(upper < 0, upper, coef))
+    # Bounds may force large scores on all classes, which the others' intercepts then show.
+    lowest = xp.fmin(zero.intercept + NEVER, -_BELOW * xp.abs(fit.intercept).max())
     objective = l2 / 2 * (coef * coef).sum() + l1 * xp.abs(coef).sum()
     return dataclasses.replace(
         zero,
         coef=coef,
-        intercept=zero.intercept + NEVER,
+        intercept=jax.lax.stop_gradient(lowest) if xp is jnp else lowest,
         objective=objective,
         converged=~zero.converged,
     )
@@ -51,7 +55,7 @@ def _joined(fits: Fit, absent: Array, penalty: Regularizer, xp: ModuleType) -> F
         left_out = (absent & ~xp.isnan(fits.objective)).reshape(-1, *(1,) * (found.ndim - 1))
         return xp.where(left_out, empty[None], found)
 
-    fits = jax.tree.map(chosen, _without_rows(fits, penalty, xp), fits)
+    fits = jax.tree.map(chosen, without_rows(fits, penalty, xp), fits)
     return dataclasses.replace(
         fits,
         objective=fits.objective.sum(),

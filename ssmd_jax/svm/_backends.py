@@ -13,7 +13,7 @@ from ssmd_jax._core import checks, forks
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.svm import _inputs, _native, _xla
 from ssmd_jax.svm._problem import AnyLoss, Matrix, Request, Task
-from ssmd_jax.svm._result import Result, fit_in
+from ssmd_jax.svm._result import Result
 from ssmd_jax.svm._traced import TracedCall
 
 Backend: TypeAlias = Literal["auto", "native", "xla"]
@@ -51,7 +51,8 @@ def fit_on_host(X: Matrix, tasks: Sequence[Task], request: Request, backend: Bac
     """
     run, X = BACKENDS[choose_backend(backend, request.loss)].run, _inputs.on_host(X)
     fits = run(X, tasks, request)
-    if np.isnan(fit_in(fits).objective).any():
+    # The arguments of a polished fit were traced, so any of them may be at fault.
+    if not request.method.polish and np.isnan(fits.objective).any():
         _inputs.refuse_data(X)
     return fits
 
@@ -97,6 +98,6 @@ def launch(
     if chosen == "native":
         return TracedCall(X, tasks, request, stacked=stacked, choose=choose).bind()
     fits = _xla.run(X, tasks, request._replace(mesh=mesh))
-    if not checks.is_traced(fits) and np.isnan(fit_in(fits).objective).any():
+    if not (checks.is_traced(fits) or request.method.polish) and np.isnan(fits.objective).any():
         raise ValueError("X, y or sample_weight contains NaN or infinity. Drop or impute them.")
     return fits if stacked else jax.tree.map(lambda leaf: leaf[0], fits)

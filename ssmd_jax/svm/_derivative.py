@@ -137,7 +137,9 @@ def _disturbed(given: _Arguments, moving: _Arguments, at: Polished) -> Callable[
             l1, lower, upper = map(floats.real, corners)
             bound = jnp.where(at.reaction > 0, upper, jnp.where(at.reaction < 0, lower, 0))
             bound = jnp.where((lower == upper) & (at.reaction == 0), upper, bound)
-            force = jnp.where(at.free, force - l1 * jnp.sign(fit.coef), bound)
+            force = jnp.where(
+                at.free, force - l1 * jnp.where(l1 > 0, jnp.sign(fit.coef), at.signs), bound
+            )
             objective += l1 * jnp.abs(fit.coef).sum() - (at.reaction * bound).sum()
         forces = Response(force, jnp.zeros_like(fit.intercept), new_shares * new_dual, shifts)
         return _Effects(forces, objective, new_dual)
@@ -178,9 +180,10 @@ def _tangent(
     forces = jax.tree.map(lambda part: part + nothing, effects.forces)
     change = jax.lax.custom_linear_solve(lambda a: a, forces, respond, symmetric=True)
     coef, intercept = jnp.where(at.free, change.coef, effects.forces.coef), change.intercept
-    if isinstance(request.loss, Joint):  # Only their differences matter, and they sum to zero.
+    if isinstance(request.loss, Joint):  # Both sum to zero over the classes that have rows.
         present = (fit.intercept != NEVER).astype(coef.dtype)
-        intercept = present * (intercept - (present * intercept).sum() / present.sum())
+        centring = jnp.diag(present) - jnp.outer(present, present) / present.sum()
+        coef, intercept = floats.matmul(centring, coef), floats.matmul(centring, intercept)
     shares = _shares(given.weights, count)
     dual = jnp.where(shares > 0, effects.dual + change.dual / jnp.where(shares > 0, shares, 1), 0)
     known = jnp.where(at.exact, 1, jnp.nan).astype(coef.dtype)

@@ -14,7 +14,7 @@ from ssmd_jax.svm._scores import scores_of
 Record = TypeVar("Record", bound=Value)
 
 # A field's name says what its last axis is, and what its dtype is, in every record here.
-_PER_FEATURE = "coef", "free", "reaction"
+_PER_FEATURE = "coef", "free", "signs", "reaction"
 _PER_ROW = "dual", "scores", "stiffness", "corner"
 _DTYPES = {"converged": bool, "exact": bool, "free": bool, "corner": bool, "num_epochs": np.int32}
 
@@ -83,6 +83,7 @@ class Polished(Value):
         stiffness: For each row, c times the curvature of its loss. On a corner it is merely large.
         corner: Whether the row is on a corner of its loss.
         free: Whether each weight is away from its bounds and from the corner of the L1 term.
+        signs: Those of the weights, and 0 for one that is only rounding.
         reaction: How hard each weight presses on a bound. It is negative on a lower one.
     """
 
@@ -91,6 +92,7 @@ class Polished(Value):
     stiffness: jax.Array
     corner: jax.Array
     free: jax.Array
+    signs: jax.Array
     reaction: jax.Array
 
 

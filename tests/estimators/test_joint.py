@@ -48,3 +48,14 @@ def test_what_a_joint_loss_lacks_is_refused():
         SSMDClassifier(loss="multinomial", l1_ratio=0.5).fit(X, Y)
     model = SSMDClassifier(loss="crammer_singer")
     assert not hasattr(model, "predict_proba") and not hasattr(model, "partial_fit")
+
+
+@pytest.mark.parametrize("loss", ["hinge", "log_loss", *JOINT])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_a_class_of_no_weight_is_never_predicted(loss, fit_intercept):
+    model = SSMDClassifier(1e-2, loss=loss, fit_intercept=fit_intercept).fit(X, Y, Y > 0)
+    assert model.converged_ and model.predict(np.r_[X, -X, 100 * X]).min() == 1
+    if loss not in JOINT:
+        for _ in range(30):
+            model.partial_fit(X[Y == 0], Y[Y == 0])
+        assert model.predict(X).min() == 0

@@ -192,6 +192,7 @@ def test_a_fit_that_cannot_be_polished_or_was_refused_has_the_derivative_nan():
         np.float32([1e-3, 1e-3, -1]), np.array([999, 1, 999])
     )
     assert np.isfinite(values[:2]).all() and np.isfinite(slopes[0]) and np.isnan(slopes[1:]).all()
+    assert np.isnan(gradient(-1.0, 999)).all()
 
 
 @pytest.mark.parametrize("loss", [losses.Hinge(), losses.Multinomial()], ids=["rest", "joint"])
@@ -215,6 +216,14 @@ def test_a_path_of_many_classes_on_sparse_rows_has_the_derivatives_of_its_fits(s
     assert_allclose(by_l2, each[1], rtol=1e-3)
     closed_over = jax.grad(lambda l2: one(sparse.csr_array(rows), l2))(l2[0])
     assert closed_over == pytest.approx(float(by_l2[0]), 1e-3)
+
+
+def test_raising_l1_from_zero_does_not_move_a_weight_that_is_only_rounding():
+    def coef(l1):
+        return svm.fit(np.c_[X, np.full(60, 3.7)], Y, l2=0.1, l1=l1, key=KEY).coef
+
+    slopes = jax.jit(jax.vmap(jax.jacfwd(coef)))(jnp.array([0, 1e-7]))
+    assert_allclose(slopes[0], slopes[1], atol=1e-3)
 
 
 def test_the_dual_point_moves_with_the_optimum(x64):

@@ -113,6 +113,12 @@ def test_a_class_with_no_rows_is_never_predicted(loss, fit_intercept):
         assert set(found.decision_function(far).argmax(1).tolist()) == {0, 1, 2}
 
 
+def test_bounds_on_a_huge_column_do_not_bring_such_a_class_back():
+    times = np.c_[X, 1.7e9 + np.arange(90) % 2]
+    found = fit(times, Y % 3, bounds=([-np.inf] * 5 + [1], None))
+    assert found.decision_function(times).argmax(1).max() < 3
+
+
 @joint
 def test_paths_starts_and_vmap_give_the_same_optimum(loss):
     path = svm.fit_path(X, Y, l2=[1e-3, 1e-1], key=KEY, loss=loss, num_classes=4)

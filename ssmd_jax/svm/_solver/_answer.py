@@ -163,5 +163,7 @@ def polished_answer(
     upper, lower = proof.upper + 0 * best.upper, xp.fmax(proof.lower, best.lower)
     end = Best(proof.model, upper, proof.pull.dual, lower, best.epochs, None)
     fit, load = _as_fit(rows, problem, end, sound | exact), pieces.load
-    stiffness, reaction = (xp.asarray(a, fit.coef.dtype) for a in (load.stiffness, pieces.reaction))
-    return Polished(fit, xp.asarray(exact), stiffness, load.corner, load.free, reaction)
+    stiffness, signs, reaction = (
+        xp.asarray(part, fit.coef.dtype) for part in (load.stiffness, pieces.signs, pieces.reaction)
+    )
+    return Polished(fit, xp.asarray(exact), stiffness, load.corner, load.free, signs, reaction)

@@ -39,6 +39,7 @@ class Pieces(NamedTuple):
     dual: Array
     stepped: Array  # β, once it is on those pieces
     load: Load
+    signs: Array
     reaction: Array
     residual: Number
 
@@ -46,7 +47,7 @@ class Pieces(NamedTuple):
 def no_pieces(model: Model, dual: Array, xp: ModuleType) -> Pieces:
     """Arrays of the right shapes, for a loop to start with."""
     load = Load(Response(*model, dual, dual), dual, dual > 0, model.coef > 0)
-    return Pieces(model, dual, dual, load, model.coef, xp.float64(xp.inf))
+    return Pieces(model, dual, dual, load, model.coef, model.coef, xp.float64(xp.inf))
 
 
 def _is_smooth(rows: Rows) -> bool:
@@ -121,7 +122,8 @@ class _Polisher:
         )
         forces = Response(force, xp.zeros_like(model.intercept), rows.weights * stepped, shifts)
         load = Load(forces, stiffness, corner, free)
-        return Pieces(model, dual, stepped, load, reaction, xp.stack(residuals).max())
+        signs = xp.sign(coef) * (xp.abs(coef) * self._unit > _EXACT * terms)
+        return Pieces(model, dual, stepped, load, signs, reaction, xp.stack(residuals).max())
 
     def step(self, at: Pieces) -> tuple[Model, Array]:
         rows, xp, (coef, intercept) = self._rows, self._rows.xp, at.model
