@@ -26,6 +26,7 @@ from ssmd_jax.svm._problem import (
 )
 from ssmd_jax.svm._result import Fit
 from ssmd_jax.svm._scores import scores_of
+from ssmd_jax.svm._traced import frozen
 
 Bounds: TypeAlias = tuple[Array | None, Array | None]
 
@@ -270,7 +271,7 @@ def duality_gap(
     method = Method(bool(fit_intercept), float32=_is_float32(), grade=True, classes=joint)
     # Under `jit` a key is traced even if nothing else is, and the work then joins that trace.
     request = Request(loss, Limits(1e-6, 1000, _seed(np.zeros(2, np.uint32))), method)
-    task = Task(y, weights, penalty, model, dual)
+    X, task, request = frozen((X, Task(y, weights, penalty, model, dual), request))
     if joint or not classes:
         return launch(X, [task], request, backend).dual_gap
     tasks = _against_the_rest.split([task], range(*classes))

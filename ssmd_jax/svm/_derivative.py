@@ -34,7 +34,7 @@ from ssmd_jax.svm._problem import (
 )
 from ssmd_jax.svm._result import Fit, Load, Polished, Response
 from ssmd_jax.svm._scores import scores_of
-from ssmd_jax.svm._traced import Holes
+from ssmd_jax.svm._traced import Holes, frozen
 
 _ON_BOUND = 1e-6  # A β within this share of an end of its range is at that end.
 
@@ -256,7 +256,7 @@ def differentiable_fit(
     given = X, list(tasks), request.loss, request.limits
     if not checks.is_traced(given):
         return launch(X, tasks, request, backend, stacked)
-    holes = Holes.frozen(given)
+    holes = Holes(frozen(given))
     # The rule may run after this trace has ended, so it holds no tracer. A response needs none.
     loss = request.loss if isinstance(request.loss, Joint) else _inputs.check_loss(Hinge())
     request = request._replace(loss=loss, limits=Limits(0.0, 1, 0))

@@ -33,6 +33,14 @@ def _frozen(leaf: PyTree) -> PyTree:
     return leaf
 
 
+def frozen(tree: PyTree) -> PyTree:
+    """With copies of what the user could change before a traced program runs."""
+    if not checks.is_traced(tree):
+        return tree
+    holes = Holes(tree, _frozen)
+    return holes.filled(holes.tracers(tree))
+
+
 class Holes:
     """A pytree without its tracers.
 
@@ -48,11 +56,6 @@ class Holes:
         self._places = [places[id(leaf)] for leaf in leaves]
         self._first_places = [self._places.index(place) for place in range(len(traced))]
         self.constants = [keep(distinct[key]) for key in list(places)[len(traced) :]]
-
-    @classmethod
-    def frozen(cls, tree: PyTree) -> "Holes":
-        """With copies of what the user could change before the program runs."""
-        return cls(tree, _frozen)
 
     def tracers(self, tree: PyTree) -> list[jax.Array]:
         """What the holes hold in `tree`."""

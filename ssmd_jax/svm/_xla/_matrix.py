@@ -51,6 +51,11 @@ def _add_at(array: jax.Array, positions: jax.Array, values: jax.Array) -> jax.Ar
     return array.at[positions].add(values, mode="drop", wrap_negative_indices=False)
 
 
+def _zero_products(shape: Shape, *vectors: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+    classes = next((vector.shape[1:] for vector in vectors if vector is not None), ())
+    return jnp.zeros((shape.rows, *classes)), jnp.zeros((shape.width, *classes))
+
+
 class DenseMatrix:
     def __init__(self, block: jax.Array, shape: Shape, control: Control) -> None:
         self.block, self.shape, self.control = block, shape, control
@@ -71,13 +76,16 @@ class DenseMatrix:
         subset: Subset | None = None,
         power: int = 1,
     ) -> tuple[jax.Array, jax.Array]:
-        """X·coef and Xᵀ·mix, each zero if its input is None. The entries are raised to `power`."""
-        size, zeros = self.shape.chunk, (jnp.zeros(self.shape.rows), jnp.zeros(self.shape.width))
+        """X·coef and Xᵀ·mix, each zero if its input is None. The entries are raised to `power`.
+
+        The vectors may have a second axis, for classes.
+        """
+        size, zeros = self.shape.chunk, _zero_products(self.shape, coef, mix)
         if self._precise is not None:
             entries = self._precise**power
             return (
                 zeros[0] if coef is None else matmul(entries, coef),
-                zeros[1] if mix is None else matmul(mix, entries),
+                zeros[1] if mix is None else matmul(mix.T, entries).T,
             )
 
         def add(index: Number, sums: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -86,12 +94,12 @@ class DenseMatrix:
                 block = window(self.block, start, size).astype(float) ** power
                 scores = scores if coef is None else put(scores, start, matmul(block, coef))
                 return scores, pull if mix is None else pull + matmul(
-                    window(mix, start, size), block
-                )
+                    window(mix, start, size).T, block
+                ).T
             chosen = window(subset.positions, start, size)
             block = _pick(self.block, chosen).astype(float) ** power
             scores = scores if coef is None else _add_at(scores, chosen, matmul(block, coef))
-            return scores, pull if mix is None else pull + matmul(_pick(mix, chosen), block)
+            return scores, pull if mix is None else pull + matmul(_pick(mix, chosen).T, block).T
 
         blocks = self.shape.rows // size if subset is None else subset.blocks(size)
         return self.control.fold(blocks, add, zeros)
@@ -160,16 +168,16 @@ class SparseMatrix:
                 entries, places, rows = (_pick(a, chosen) for a in (values, columns, owners))
                 done = chosen >= self.shape.windows
             entries, rows = entries.astype(float) ** power, jnp.where(done, self.shape.rows, rows)
+            entries = entries.reshape(entries.shape + (1,) * (scores.ndim - 1))
             if coef is not None:
                 scores = _add_at(scores, rows, _window_sums(entries, coef, places))
             if mix is not None:
                 pull = _add_entries(pull, places, _pick(mix, rows)[:, None] * entries)
             return scores, pull
 
+        zeros = _zero_products(self.shape, coef, mix)
         blocks = (firsts[-1] + size - 1) // size if subset is None else subset.blocks(size)
-        return self.control.fold(
-            blocks, add, (jnp.zeros(self.shape.rows), jnp.zeros(self.shape.width))
-        )
+        return self.control.fold(blocks, add, zeros)
 
     def fold_rows(
         self, root: jax.Array, add: Callable[[jax.Array, jax.Array, State], State], state: State

@@ -105,11 +105,11 @@ class XlaWeightedRows:
         return per_row
 
     def class_products(self, coef: Array, mix: Array, power: int = 1) -> tuple[Array, Array]:
-        products = functools.partial(self._rows.matrix.products, subset=self._subset, power=power)
-        scores, pull = jax.vmap(products)(coef, None if mix is None else mix * self.root)
+        given = None if coef is None else coef.T, None if mix is None else (mix * self.root).T
+        scores, pull = self._rows.matrix.products(*given, self._subset, power)
         return (
-            None if coef is None else jnp.where(self.root > 0, scores, 0),
-            None if mix is None else self._rows.total(pull),
+            None if coef is None else jnp.where(self.root > 0, scores.T, 0),
+            None if mix is None else self._rows.total(pull.T),
         )
 
     def class_sums(self, mix: jax.Array) -> tuple[jax.Array, jax.Array]:
