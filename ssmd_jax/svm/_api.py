@@ -148,10 +148,8 @@ def fit(
     _targets.check_joint_method(loss, how)
     tasks = [Task(y, weights, penalty, model) for penalty in penalties]
     request = Request(loss, Limits(tol, max_epochs, _seed(key)), how, mesh=mesh)
-    solve, stacked = (
-        partial(differentiable_fit, X, request=request, backend=backend),
-        isinstance(l2, _Path),
-    )
+    solve = partial(differentiable_fit, X, request=request, backend=backend)
+    stacked = isinstance(l2, _Path)
     if classes and not how.classes:
         return _against_the_rest.fit(solve, tasks, *classes, stacked=stacked)
     return solve(tasks, stacked=stacked)
@@ -181,6 +179,16 @@ def fit_path(
     return fit(X, y, l2=_Path(list(zip(l2, l1, strict=True))), key=key, **options)
 
 
+def _row_losses(loss: AnyLoss, y: jax.Array, scores: jax.Array) -> jax.Array:
+    """Scores with an axis of classes have it first. Labels that were refused are NaN."""
+    if isinstance(loss, Joint):
+        return loss.value(y, scores.T)
+    if scores.ndim == 1:
+        return loss.value(jnp.where(y > 0, 1.0, -1.0) + 0 * y if loss.classifies else y, scores)
+    signs = 2 * jax.nn.one_hot(y, len(scores), axis=0) - 1
+    return loss.value(signs, scores).sum(0) + 0 * y
+
+
 def objective(
     X: Matrix,
     y: Array,
@@ -207,17 +215,7 @@ def objective(
     _targets.check_joint_penalty(loss, bounds, l1=penalty.corners is not None)
     coef, intercept = _inputs.check_model(coef, intercept, width, classes)
     coef, scores = floats.real(coef), scores_of(X, coef, intercept)
-    if isinstance(loss, Joint):
-        values = loss.value(y, scores.T)
-    else:
-        positive = (
-            jnp.equal(y[None], np.arange(*classes, dtype=y.dtype)[:, None]) if classes else y > 0
-        )
-        signs = jnp.where(positive, 1.0, -1.0) + 0 * floats.real(y).reshape(
-            *(1,) * len(classes), -1
-        )
-        values = loss.value(floats.real(signs if loss.classifies else y), scores)
-        values = values.sum(0) if classes else values
+    values = _row_losses(loss, floats.real(y), scores)
     if weights is not None:
         weights = floats.real(weights)
         values = jnp.where(weights == 0, 0, values) * weights / weights.mean()

@@ -234,6 +234,13 @@ def test_the_dual_point_moves_with_the_optimum(x64):
     assert_allclose(dual(0.05)[1], (dual(0.05 + 1e-6)[0] - dual(0.05 - 1e-6)[0]) / 2e-6, atol=1e-3)
 
 
+def test_nothing_depends_on_the_start_or_on_tol():
+    def moved(coef, tol):
+        return size(svm.fit(X, Y, l2=0.1, start=(coef, 0.0), tol=tol, key=KEY))
+
+    assert not any(np.any(part) for part in jax.jit(jax.grad(moved, (0, 1)))(jnp.ones(4), 1e-3))
+
+
 def test_what_has_no_derivative_says_so():
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         jax.hessian(lambda l2: svm.fit(X, Y, l2=l2, key=KEY).objective)(0.1)

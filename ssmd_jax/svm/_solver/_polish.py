@@ -113,10 +113,9 @@ class _Polisher:
 
         terms = xp.sqrt(rows.sum(mix * mix)) * self._reach + xp.abs(l2 * coef) + 1e-300
         imbalance = xp.abs(intercept_force(rows, mix)).max() / (rows.sum(xp.abs(mix)) + 1e-300)
+        in_dual = xp.sqrt(rows.sum((stepped - dual) ** 2)) / self._slope
         residuals = (
-            xp.sqrt(rows.sum((stepped - dual) ** 2))
-            / self._slope
-            * (_SMOOTH if _is_smooth(rows) else 1),
+            in_dual * (_SMOOTH if _is_smooth(rows) else 1),
             (xp.abs(unbalanced) / terms).max() * xp.where(l2 > 0, 1, _FLAT),
             self._problem.method.fit_intercept * imbalance * _FLAT,
         )
@@ -144,13 +143,8 @@ def polish(rows: Rows, problem: LinearProblem, best: Best) -> tuple[Pieces, Numb
 
     def going(state: tuple[Pieces, Number]) -> Number:
         (*_, residual), epochs = state
-        return (
-            (residual > _EXACT) & ((residual < _ASTRAY) | (epochs == best.epochs)) & (epochs < last)
-        )
+        hopeful = (residual < _ASTRAY) | (epochs == best.epochs)
+        return (residual > _EXACT) & hopeful & (epochs < last)
 
-    end, epochs = rows.repeat(
-        going,
-        step,
-        (polisher.pieces(best.model, best.dual), best.epochs),
-    )
+    end, epochs = rows.repeat(going, step, (polisher.pieces(best.model, best.dual), best.epochs))
     return end, end.residual <= _EXACT, epochs
