@@ -237,7 +237,8 @@ class Joint(Value):
     def value(self, y: Number, scores: Number) -> jax.Array:
         """The loss of labels from 0 to K − 1, for `scores` with the K classes on the last axis."""
         scores = jnp.asarray(scores)
-        own = jax.nn.one_hot(y, scores.shape[-1], dtype=bool)
+        classes = jnp.broadcast_to(floats.real(jnp.arange(scores.shape[-1])), scores.shape)
+        own = jnp.broadcast_to(floats.real(y), scores.shape[:-1])[..., None] == classes
         leads = scores - jnp.where(own, scores, 0).sum(-1, keepdims=True)
         return jnp.where(own.any(-1), self._of_leads(own, leads), jnp.nan)
 

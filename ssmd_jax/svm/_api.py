@@ -185,7 +185,7 @@ def _row_losses(loss: AnyLoss, y: jax.Array, scores: jax.Array) -> jax.Array:
         return loss.value(y, scores.T)
     if scores.ndim == 1:
         return loss.value(jnp.where(y > 0, 1.0, -1.0) + 0 * y if loss.classifies else y, scores)
-    signs = 2 * jax.nn.one_hot(y, len(scores), axis=0) - 1
+    signs = jnp.where(y[None] == jnp.arange(len(scores), dtype=y.dtype)[:, None], 1.0, -1.0)
     return loss.value(signs, scores).sum(0) + 0 * y
 
 

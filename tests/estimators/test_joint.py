@@ -4,10 +4,10 @@ import pickle
 
 import numpy as np
 import pytest
-from sklearn.linear_model import LogisticRegression
+from scipy.special import softmax
 
 from ssmd_jax.estimators import SSMDClassifier, SSMDClassifierCV
-from tests.svm.problems import JOINT, blobs, joint_optimum
+from tests.svm.problems import JOINT, blobs, joint_model, joint_optimum
 
 pytestmark = pytest.mark.usefixtures("native")
 X, Y = blobs()
@@ -29,12 +29,11 @@ def test_a_classifier_reaches_the_joint_optimum_and_starts_from_it(loss, classes
 
 
 @pytest.mark.parametrize("classes", [2, 4])
-def test_multinomial_probabilities_are_those_of_logistic_regression(classes):
-    """With two classes scikit-learn penalises w₁ − w₀, which is twice the penalty here."""
-    y, C = Y % classes, (2 if classes == 2 else 1) / (1e-2 * len(Y))
-    ours = SSMDClassifier(1e-2, loss="multinomial", tol=1e-9).fit(X, y)
-    theirs = LogisticRegression(C=C, tol=1e-10, max_iter=10_000).fit(X, y)
-    np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-4)
+def test_multinomial_probabilities_are_the_softmax_of_the_optimum(classes):
+    model = SSMDClassifier(1e-2, loss="multinomial", tol=1e-9).fit(X, Y % classes)
+    coef, intercept = joint_model(X, Y % classes, 1e-2, loss=JOINT["multinomial"])
+    expected = softmax(X @ coef.T + intercept, axis=1)
+    np.testing.assert_allclose(model.predict_proba(X), expected, atol=1e-4)
 
 
 def test_cross_validation_copes_with_a_fold_that_lacks_a_class():

@@ -31,7 +31,7 @@ def arguments(loss, rows=47, features=4):
     X, y = make(rows, features)
     given = {"X": X, "sample_weight": 1 + np.arange(rows) ** 0.5 % 1, "l2": 0.05, "loss": loss}
     if not isinstance(loss, losses.Joint):
-        given |= {"l1": 0.06, "bounds": (np.full(features, -0.3), 0.45)}
+        given |= {"l1": 0.04, "bounds": (np.where(np.arange(features) % 4 == 2, -0.3, -5), 0.05)}
     return (given, {"y": y}) if loss.classifies else (given | {"y": y}, {})
 
 
@@ -86,7 +86,9 @@ def test_both_modes_agree_with_clarabel_for_every_loss_and_argument(loss):
         forward = jax.jvp(lambda given: ours(given, fixed), (given,), (direction,))[1]
         return forward, jax.grad(lambda given: ours(given, fixed) @ cotangent)(given)
 
-    cotangent = rng.normal(size=clarabel(given, fixed).shape)
+    optimum = clarabel(given, fixed)
+    cotangent = rng.normal(size=optimum.shape)
+    assert "l1" not in given or (optimum[2] == pytest.approx(-0.3) and -5 < optimum[3] < -0.3)
     for name in (name for name in given if jax.tree.leaves(given[name])):
         direction = jax.tree.map(np.zeros_like, given) | {name: random_like(given[name], rng)}
         forward, reverse = both(*in_float32((given, direction, cotangent)))
