@@ -38,6 +38,7 @@ def beside_the_peers(shrink):
     columns = "Ours", "scikit-learn", "Our speed", "Its excess", "Our training accuracy"
     table(f"The joint losses at λ = {brief(L2)}, at the defaults", "Data", "Loss", *columns)
     for name, X, y in data_sets(("letter.csv", "banking77.npz"), shrink):
+        X = X / 15 if name == "letter.csv" else X  # On the raw values LinearSVC takes minutes.
         for loss, peer in PEERS.items():
             models = SSMDClassifier(L2, loss=loss, random_state=0), peer(C=1 / (L2 * len(y)))
             fits = [functools.partial(model.fit, X, y) for model in models]
