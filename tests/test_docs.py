@@ -123,7 +123,8 @@ def cost(column, case):
     return next((kind for primitive, kind in kinds.items() if primitive in used), "pass")
 
 
-def test_the_table_of_pairs_is_true_and_complete():
+def test_the_table_of_pairs_is_true_and_complete(monkeypatch):
+    monkeypatch.setattr("ssmd_jax.sets._threshold.SHORT_SIMPLEX", 0)  # The cases are short.
     columns = MIRRORS | PENALTIES
     kinds = {type(value).__name__ for value in columns.values()}
     assert kinds == {*mirrors.__all__, *penalties.__all__} - {"Mirror", "Penalty"}

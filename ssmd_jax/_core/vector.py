@@ -73,7 +73,7 @@ def _combine(parts: list[jax.Array], within: Reduction, across: Reduction) -> ja
     return within(jax.lax.optimization_barrier(jnp.stack(parts)), axis=0)
 
 
-def _may_move(leaf: jax.Array) -> bool:
+def may_move(leaf: jax.Array) -> bool:
     """Whether joining it to others cannot gather a large array from several devices.
 
     Under `jit` only an explicit sharding can be seen, so any large leaf may be sharded.
@@ -192,7 +192,7 @@ class Vector(Value):
         A pass over the result is one kernel to compile and to launch. There is no way back, since
         cutting it up again would compile a kernel for each leaf.
         """
-        small = [i for i, leaf in enumerate(self.leaves) if _may_move(leaf)]
+        small = [i for i, leaf in enumerate(self.leaves) if may_move(leaf)]
         if len(small) <= _FEW_LEAVES:
             return [self, *others]
         large = sorted(set(range(len(self.leaves))) - set(small))

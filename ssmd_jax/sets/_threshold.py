@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from ssmd_jax._core import floats
 from ssmd_jax._core.roots import Probe, Threshold, find_root
 from ssmd_jax._core.value import PyTree
-from ssmd_jax._core.vector import Given, Vector
+from ssmd_jax._core.vector import Given, Vector, may_move
 
 SHORT_SIMPLEX = 16
 """Up to this many entries, comparing all pairs costs no more than a search."""
@@ -88,7 +88,8 @@ def _threshold_by_pairs(ratio: Vector, cut: Cut, exact: bool) -> Threshold:
 
 def _threshold(v: Vector, cut: Cut, exact: bool, nonnegative: bool) -> Threshold:
     ratio = _ratio(v, cut)
-    if nonnegative and cut.upper is None and v.axis is None and 0 < v.size <= SHORT_SIMPLEX:
+    short = 0 < v.size <= SHORT_SIMPLEX and all(map(may_move, ratio.leaves))
+    if short and nonnegative and cut.upper is None and v.axis is None:
         return _threshold_by_pairs(ratio, cut, exact)
     steepest = _slope(v.map(lambda leaf: jnp.ones((), leaf.dtype)), cut)
 

@@ -11,7 +11,7 @@ from ssmd_jax.solving._bundle import Bundle
 from ssmd_jax.solving._cuts import rounding
 from ssmd_jax.solving._flat_problem import FlatProblem, largest_param
 from ssmd_jax.solving._geometry import Geometry, Metric
-from ssmd_jax.solving._gradient_test import Verdict, Visits
+from ssmd_jax.solving._gradient_check import Verdict, Visits
 from ssmd_jax.solving._solution import CERTIFIED, DIVERGED, OUT_OF_STEPS, RUNNING, STALLED
 from ssmd_jax.solving._stage import Anchor
 from ssmd_jax.solving._stepsize_grid import StepsizeGrid

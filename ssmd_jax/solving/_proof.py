@@ -10,7 +10,7 @@ import numpy as np
 from ssmd_jax.solving._bundle import tighten
 from ssmd_jax.solving._cuts import Certifier, Cuts, join
 from ssmd_jax.solving._ending import RestartSearch, with_verdict
-from ssmd_jax.solving._gradient_test import Verdict, Visits
+from ssmd_jax.solving._gradient_check import Verdict, Visits
 
 
 def tightened(

@@ -16,7 +16,7 @@ from ssmd_jax.solving._cuts import Certifier, capacity, join, rounding
 from ssmd_jax.solving._ending import Goal, RestartSearch
 from ssmd_jax.solving._flat_problem import Judged, Sample, either, tamed, unless_ended
 from ssmd_jax.solving._geometry import Factor, Geometry
-from ssmd_jax.solving._gradient_test import LOSS_ROUNDINGS, Visits, tested
+from ssmd_jax.solving._gradient_check import LOSS_ROUNDINGS, Visits, verdict_on
 from ssmd_jax.solving._inequalities import Ascent, next_prices, raised_prices, sensitivity
 from ssmd_jax.solving._interior import interior_of, landmarks_around, nudged
 from ssmd_jax.solving._metric_fit import refit
@@ -109,7 +109,7 @@ class RestartSolver(NamedTuple):
         allowance = self.goal.allowance(search.value)
         lost = LOSS_ROUNDINGS * rounding(search.value, search.first_value, terms)
         test = functools.partial(
-            tested,
+            verdict_on,
             problem,
             visits,
             landmarks,

@@ -10,7 +10,7 @@ from ssmd_jax._core.value import PyTree
 from ssmd_jax.solving._cuts import Certifier, Cuts
 from ssmd_jax.solving._flat_problem import FlatProblem, Sample
 from ssmd_jax.solving._geometry import Geometry, Stepper
-from ssmd_jax.solving._gradient_test import Visits
+from ssmd_jax.solving._gradient_check import Visits
 from ssmd_jax.solving._inequalities import Ascent
 from ssmd_jax.solving._interior import RETRIES, nudged
 

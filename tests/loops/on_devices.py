@@ -62,10 +62,10 @@ def sweeps(line, square):
     }
 
 
-def one_step(optimizer, mesh):
+def one_step(optimizer, mesh, point=POINT):
     """What a step on sharded params communicates, and how it differs from one on one device."""
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-    x = jax.device_put(POINT, sharding)
+    x = jax.device_put(point, sharding)
     state = optimizer.init(x)
     update = quick_jit(optimizer.update)
     compiled = update.lower(x, state, x).compile()
@@ -76,7 +76,7 @@ def one_step(optimizer, mesh):
         "collectives": sorted(
             set(re.findall(r" ((?:all|collective)-[a-z-]+)\(", compiled.as_text()))
         ),
-        "distance": distance(stepped, update(POINT, jax.device_get(state), POINT)),
+        "distance": distance(stepped, update(point, jax.device_get(state), point)),
     }
 
 
@@ -109,10 +109,11 @@ def main():
     square = jax.make_mesh((2, 2), ("a", "b"), axis_types=(AxisType.Explicit,) * 2)
     section = sets.BoxSection(0.0, 0.5, 1 + POINT, 2.0)
     capped = sets.CappedSimplex(1.0, 0.08)
+    longer = np.tile(POINT, 2)  # A short vector is gathered, unless its sharding is explicit.
     steps = {
         "simplex": one_step(sj.ssmd(0.1, constraint=sets.Simplex()), square),
         "section": one_step(sj.dual_averaging(constraint=section), line),
-        "l1": one_step(sj.ssmd(sj.stepsizes.dog(), constraint=sets.L1Ball(1.0)), line),
+        "l1": one_step(sj.ssmd(sj.stepsizes.dog(), constraint=sets.L1Ball(1.0)), line, longer),
         "entropy": one_step(sj.ac_sa(scale=1.0, constraint=capped, mirror=mirrors.Entropy()), line),
         "adam": one_step(sj.constrain(optax.adam(0.1), sets.Simplex()), square),
         "lion": one_step(sj.constrain(optax.lion(0.1), sets.L2Ball(1.0)), line),

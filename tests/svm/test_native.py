@@ -33,7 +33,7 @@ def test_no_shape_compiles_anything(native):
 
 @pytest.mark.parametrize("data", [uneven_text(), noisy(3000, 60), noisy(300, 200)])
 def test_the_number_of_threads_changes_no_bit(native, monkeypatch, data):
-    monkeypatch.setattr(_matrix, "_SPAN_ENTRIES", 2**10)
+    monkeypatch.setattr(_matrix, "SPAN_ENTRIES", 2**10)
     results = []
     for threads in (1, 2, 5):
         monkeypatch.setattr(_workers, "thread_count", lambda threads=threads: threads)

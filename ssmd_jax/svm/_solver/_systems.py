@@ -11,7 +11,6 @@ from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array
 from ssmd_jax.svm._solver._rows import Rows
 
-
 Solver: TypeAlias = Callable[[Array], Array]
 
 

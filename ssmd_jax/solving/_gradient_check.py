@@ -46,7 +46,7 @@ class Verdict(NamedTuple):
     suspect: jax.Array
 
 
-def tested(
+def verdict_on(
     problem: FlatProblem,
     visits: Visits,
     landmarks: jax.Array,
