@@ -21,6 +21,7 @@ from ssmd_jax.solving._flat_problem import FlatProblem, Function, Sample, flat, 
 from ssmd_jax.solving._geometry import Geometry
 from ssmd_jax.solving._no_derivative import without_derivative
 from ssmd_jax.solving._restarts import RestartSolver
+from ssmd_jax.solving._safe_max import with_safe_max
 from ssmd_jax.solving._solution import DIVERGED, Solution
 from ssmd_jax.solving._start import first_search
 from ssmd_jax.transforms import mirror_step
@@ -102,6 +103,9 @@ def _search(
         loss, inequalities, args, settings.batch_size, constraint, penalty, unravel, True
     )
     count = _checked_num_levels(problem, x, key)
+    problem = problem._replace(
+        loss=with_safe_max(loss), inequalities=inequalities and with_safe_max(inequalities)
+    )
 
     program = jax.make_jaxpr(lambda key: problem.evaluate(x, Sample(key, args)))(key).jaxpr
     keyed = reads(program, program.invars[0])

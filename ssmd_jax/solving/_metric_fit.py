@@ -21,6 +21,8 @@ _STIFFENING = 3  # A direction of mean variance gains this many times its stiffn
 _MOST_GROWTH = 5  # of the steps, since the probes may have missed a direction
 _MOST_REACH = 1 / 3  # of the params' length, for a probe. Or a level direction softens without end.
 _MOSTLY = 0.5  # An entry counts as held by the set if it is so in this share of the steps.
+_FAINT = 0.01  # of how the mean entry's gradient varies. A smaller gradient gets longer steps.
+_MOST_WIDENING = 10  # in one stage, since the gradient may grow faster than the steps
 _NOISY_PROBES = 256
 _PROBES_AT_ONCE = 8
 _NEGLIGIBLE = 1e-6  # An entry this far below the largest may be rounding, and sets no scale.
@@ -86,8 +88,12 @@ def _probed(
     prices: jax.Array,
     seed: jax.Array,
     key: jax.Array,
-) -> jax.Array:
-    """Whitened gradients around `centre`, less their mean. A path spans too few directions."""
+) -> tuple[jax.Array, jax.Array]:
+    """Whitened gradients around `centre`, less their mean. A path spans too few directions.
+
+    Also a factor on the scale of each entry. The loss may barely feel an entry in small units, and
+    whitening would take more stages to reach it than a stall does.
+    """
     problem, half = geometry.problem, _PROBES_AT_ONCE // 2
     count = max(geometry.rank, _NOISY_PROBES // 2 * problem.stochastic)
     directions = _directions(math.ceil(count / half) * half, centre, seed)
@@ -104,7 +110,10 @@ def _probed(
     gradients = jax.lax.map(lambda probe: gradient_at(*probe), probes, batch_size=_PROBES_AT_ONCE)
     finite = jnp.isfinite(gradients).all(axis=1, keepdims=True)
     centred = jnp.where(finite, gradients - gradients.mean(0, keepdims=True, where=finite), 0)
-    return jax.vmap(factor.whiten)(centred / jnp.abs(centred).max())
+    felt = jnp.where(finite, jnp.abs(gradients), 0).max(0) * metric.scale
+    widening = _FAINT * (jnp.abs(centred).max(0) * metric.scale).mean() / felt
+    widening = jnp.where(felt > 0, widening.clip(1, _MOST_WIDENING), 1)
+    return jax.vmap(factor.whiten)(centred / jnp.abs(centred).max()), widening
 
 
 def _stiffened(
@@ -163,8 +172,9 @@ def refit(
         radius = jnp.linalg.norm(metric.shrunk(run.move / metric.scale, -1))
         room = jnp.maximum(peak, jnp.abs(centre)) / (radius * metric.scale)
         where = {"centre": centre, "radius": radius, "prices": prices, "seed": length, "key": key}
-        whitened = _probed(geometry, metric, factor, anchor, **where)
+        whitened, widening = _probed(geometry, metric, factor, anchor, **where)
         new, growth = _stiffened(metric, whitened, factor.normals, run.held > _MOSTLY, change, room)
+        new = new._replace(scale=new.scale * widening)
     unit = new.scale.max()
     scale, growth = jnp.maximum(new.scale / unit, _LEAST_SCALE**1.5), growth * unit**2
     usable = jnp.isfinite(growth) & (growth > 0)

@@ -32,11 +32,12 @@ def test_a_fit_by_monomials_is_as_close_in_a_box_and_a_restart_does_not_warn(rad
         assert solution.value == pytest.approx(optimum, rel=1e-3) and not solution.in_doubt
 
 
-def test_a_feature_in_small_units_is_not_left_unfitted():
+@pytest.mark.parametrize("unit", [1e-4, 1e-6, 1e-8, 1e-10])
+def test_a_feature_in_small_units_is_not_left_unfitted(unit):
     t = np.linspace(0, 1, 40)
     A, x = np.vander(t, 6), cp.Variable(6)
     optimum = helpers.solve(cp.norm_inf(A @ x - np.abs(t - 0.4)), [])
-    solution = chebyshev_fit(A * [1e-4, 1, 1, 1, 1, 1], np.abs(t - 0.4), np.inf, jnp.zeros(6))
+    solution = chebyshev_fit(A * [unit, 1, 1, 1, 1, 1], np.abs(t - 0.4), np.inf, jnp.zeros(6))
     assert solution.value == pytest.approx(optimum, rel=1e-3)
 
 
