@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr
 
 from ssmd_jax._core import checks
 from ssmd_jax._core.value import PyTree
@@ -43,7 +43,9 @@ def is_tiny(tree: PyTree) -> bool:
 def _work(jaxpr: Jaxpr) -> int:
     """How many numbers a program computes, if each of its loops runs once."""
     own = sum(getattr(v.aval, "size", 0) for equation in jaxpr.eqns for v in equation.outvars)
-    return own + sum(_work(inner) for e in jaxpr.eqns for inner in jaxprs_in_params(e.params))
+    settings = jax.tree.leaves([equation.params for equation in jaxpr.eqns])
+    programs = (getattr(setting, "jaxpr", setting) for setting in settings)
+    return own + sum(_work(inner) for inner in programs if isinstance(inner, Jaxpr))
 
 
 def compiled(

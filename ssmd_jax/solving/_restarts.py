@@ -207,8 +207,10 @@ class RestartSolver(NamedTuple):
         new = self._tested(new, runs, visits, terms=terms, ends=ends, key=steps_key, **seen)
 
         # The longest run that stayed near the optimum has the best estimate of the least gradient.
+        # One beside a run that strayed may have started from there, and its move is the way back.
         indices = np.arange(NUM_STEPSIZES, dtype=np.int32)
-        sane = jnp.where(of_runs <= jnp.abs(value) + slack, indices, followed).max()
+        strayed = ~(of_runs <= jnp.abs(value) + slack) & (indices > followed)
+        sane = jnp.maximum(jnp.where(strayed, indices - 2, indices[-1]).min(), followed)
         pull = geometry.pull(metric, search.starts[sane], runs.move[sane])
         pull /= stepsizes[sane] * length.astype(x.dtype) / 3  # The stepsize falls as a square.
         slope = jnp.abs(visits.gradients[:, followed]).mean(axis=0)
