@@ -9,10 +9,10 @@ from hypothesis import HealthCheck, settings
 from ssmd_jax.svm._native import _extension
 
 os.environ["MPLBACKEND"] = "Agg"
-# Most of the suite's time is compilation, which XLA's older emitters halve. To test with the
-# default ones, run `XLA_FLAGS= pytest`.
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Most of the suite's time is compilation, which XLA's older emitters halve. No core is idle to
+# share it. To test with the default options, run `XLA_FLAGS= pytest`.
+OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1" + OLDER_EMITTERS)
 
 settings.register_profile(
     "seeded",

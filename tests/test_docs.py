@@ -28,7 +28,12 @@ def read(page):
     return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if PYTHON.search(read(p))], ids=lambda p: p.name)
+def with_marks(page):
+    marks = [pytest.mark.slow] if page.name in ("solve.md", "tutorial.md") else []
+    return pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", [with_marks(page) for page in PAGES if PYTHON.search(read(page))])
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     import matplotlib.pyplot as plt
 
@@ -125,6 +130,7 @@ def cost(column, case):
 
 def test_the_table_of_pairs_is_true_and_complete(monkeypatch):
     monkeypatch.setattr("ssmd_jax.sets._threshold.SHORT_SIMPLEX", 0)  # The cases are short.
+    jax.clear_caches()  # An earlier test may have traced them as such.
     columns = MIRRORS | PENALTIES
     kinds = {type(value).__name__ for value in columns.values()}
     assert kinds == {*mirrors.__all__, *penalties.__all__} - {"Mirror", "Penalty"}
