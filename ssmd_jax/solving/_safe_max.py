@@ -5,6 +5,7 @@ round the copies differently, so that none is equal to it. An index has no such 
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.solving._flat_problem import Function
 
-_INDEX_OF = {"reduce_max": jnp.argmax, "reduce_min": jnp.argmin}
+_INDEX_OF: dict[str, Function] = {"reduce_max": jnp.argmax, "reduce_min": jnp.argmin}
 
 
 def _picked(x: jax.Array, *, name: str, axes: tuple[int, ...]) -> jax.Array:
@@ -29,7 +30,7 @@ def _mended_equation(equation: JaxprEqn) -> JaxprEqn:
         return equation.replace(params=params | {"jaxpr": _mended(params["jaxpr"])})
     if name not in _INDEX_OF:
         return equation
-    operand = equation.invars[0].aval
+    operand: Any = equation.invars[0].aval
     if not (operand.size and jnp.issubdtype(operand.dtype, jnp.floating)):
         return equation
     pick = jax.jit(functools.partial(_picked, name=name, axes=params["axes"]))
