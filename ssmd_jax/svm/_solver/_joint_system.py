@@ -44,17 +44,22 @@ class ManyScores:
         """Some rows as columns, with a last feature for the intercept."""
         return self._rows.xp.concatenate([block.T, self._rows.xp.ones((1, len(block)))])
 
+    def _class_grams(self, mix: Array) -> Array:
+        """For each class, Σ mix·x·xᵀ over the rows with their last feature."""
+        classes, width = self.shape
+
+        def term(mix: Array, block: Array) -> Array:
+            block = self._with_ones(block)
+            return (mix[:, None] * block).reshape(-1, block.shape[1]) @ block.T
+
+        shape = classes * (width + 1), width + 1
+        grams = self._active.sum_of_blocks(term, shape, mix, self._centre)
+        return grams.reshape(classes, width + 1, width + 1)
+
     def _by_class(self, ridge: Array) -> Solver:
         """The inverse of what each class resists while the others stand still."""
-        xp, (classes, width) = self._rows.xp, self.shape
-
-        def term(own: Array, block: Array) -> Array:
-            block = self._with_ones(block)
-            return (own[:, None] * block).reshape(-1, block.shape[1]) @ block.T
-
-        own, shape = self._stiffness * (1 - self._shares), (classes * (width + 1), width + 1)
-        whole = self._active.sum_of_blocks(term, shape, own, self._centre)
-        whole = whole.reshape(classes, width + 1, width + 1)
+        xp, (_, width) = self._rows.xp, self.shape
+        whole = self._class_grams(self._stiffness * (1 - self._shares))
         blocks, sums, totals = whole[:, :-1, :-1], whole[:, :-1, -1:], whole[:, -1:, -1:]
         diagonal = xp.diagonal(blocks, axis1=1, axis2=2)
         blocks = blocks - self._fit_intercept * sums * sums.mT / xp.maximum(totals, 1e-300)
@@ -108,14 +113,14 @@ class ManyScores:
         xp, (classes, width) = self._rows.xp, self.shape
         side, same = classes * (width + 1), xp.eye(classes)[:, None, :, None]
 
-        def term(stiffness: Array, block: Array) -> Array:
-            block, root = self._with_ones(block), xp.sqrt(xp.maximum(stiffness.sum(0), 1e-300))
-            spread = ((stiffness / root)[:, None] * block).reshape(side, -1)
-            alone = (spread @ (block * root).T).reshape(classes, width + 1, 1, width + 1)
-            return (same * alone).reshape(side, side) - spread @ spread.T
+        def term(mix: Array, block: Array) -> Array:
+            spread = (mix[:, None] * self._with_ones(block)).reshape(side, -1)
+            return spread @ spread.T
 
-        whole = self._active.sum_of_blocks(term, (side, side), self._stiffness, self._centre)
-        whole = whole.reshape(classes, width + 1, classes, width + 1)[:, :width]
+        roots = self._shares * xp.sqrt(self._stiffness.sum(0))
+        shared = self._active.sum_of_blocks(term, (side, side), roots, self._centre)
+        whole = same * self._class_grams(self._stiffness)[:, :, None]
+        whole = (whole - shared.reshape(whole.shape))[:, :width]
         border = whole[..., width].reshape(-1, classes) @ self._ease
         return whole[..., :width].reshape(len(border), -1) - border @ border.T
 
