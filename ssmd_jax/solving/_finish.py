@@ -51,10 +51,9 @@ def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: RestartSe
             return flat(penalty.prox(moved, step, constraint)) == 0
         return flat(in_metric(moved, step, unravel(scale**-2), constraint)) == 0
 
-    constraint, gradients = problem.constraint, [search.gradient]
-    if not accepts(lambda: zeros(constraint, x, 1.0)):
-        # The set's share of the gradient is then unknown, so the sizes alone get a chance too.
-        constraint, gradients = None, [search.gradient, jnp.zeros_like(x)]
+    constraint = problem.constraint if accepts(lambda: zeros(problem.constraint, x, 1.0)) else None
+    # The mean gradient may be noisy or lack the set's share, so the sizes alone get a chance too.
+    gradients = [search.gradient, jnp.zeros_like(x)]
     strength = jnp.abs(jax.grad(problem.penalty_at)(jnp.ones_like(x)) * scale).max()
     longest = _LONGEST_STEP * floats.safe_divide(jnp.abs(x / scale).max(), strength)
     steps = longest / _STEP_RATIO ** jnp.arange(_THRESHOLDS, dtype=x.dtype)
