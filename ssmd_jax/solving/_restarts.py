@@ -214,13 +214,16 @@ class RestartSolver(NamedTuple):
         pull = geometry.pull(metric, search.starts[sane], runs.move[sane])
         pull /= stepsizes[sane] * length.astype(x.dtype) / 3  # The stepsize falls as a square.
         slope = jnp.abs(visits.gradients[:, followed]).mean(axis=0)
+        free = run.held == 0
+        if geometry.equalities is not None:  # An equality may balance a steady gradient.
+            free &= ~geometry.equalities.any(axis=0)
         outcome = _ending.Outcome(
             gain=-merits[best],
             failed=~alive.all() & ~(alive & runs.move.any(axis=1)).any(),
             slope=jnp.where(of_runs[followed] <= slack + jnp.abs(value), slope, 0),
             open_gain=jnp.abs(pull * (landmarks[0] - anchor.point)).sum(),
             violated=ascent.violated(levels, problem.num_draws(length), goal.tol),
-            one_sided=geometry.rank > 0 and (run.steady & (run.held == 0)).any(),
+            one_sided=geometry.rank > 0 and (run.steady & free).any(),
         )
         starts = jnp.tile(x, (NUM_STEPSIZES, 1))
         if not problem.noisy:

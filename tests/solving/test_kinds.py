@@ -78,6 +78,7 @@ def test_basis_pursuit_finds_the_sparse_solution_with_its_zeros():
     options = {"constraint": sets.Affine(A, A @ sparse), "penalty": penalties.L1(1.0)}
     solution = solve(lambda x, key: 0.0, jnp.zeros(30), **options)
     assert_allclose(solution.params, sparse, rtol=1e-3)
+    assert solution.num_steps < 5000  # The equalities balance the steady gradients.
 
 
 def test_noise_from_the_key_in_the_loss_and_in_an_inequality_proves_nothing():
