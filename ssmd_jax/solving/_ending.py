@@ -56,6 +56,7 @@ class Evidence(NamedTuple):
         blur: How much the rounding of the best point changes the loss.
         vanished: Whether the value is lost in the rounding of params of the peak's size.
         doubt: The first reason not to trust an answer that is not certified, or 0.
+        drifted: Whether the steps have drifted in any stage, and the start is still unbeaten.
         suspect: Whether a gradient has failed its test, so that cuts must be confirmed.
         faults: How many of those were taken at points about as good as the start, or better.
         refuted: Whether a confirmed cut lay above the loss, so that none can be trusted.
@@ -68,6 +69,7 @@ class Evidence(NamedTuple):
     blur: jax.Array
     vanished: jax.Array
     doubt: jax.Array
+    drifted: jax.Array
     suspect: jax.Array
     faults: jax.Array
     refuted: jax.Array
@@ -76,7 +78,7 @@ class Evidence(NamedTuple):
     def none(cls, x: jax.Array) -> "Evidence":
         unknown, no, zero = jnp.full(_WINDOW, jnp.inf, x.dtype), jnp.array(False), jnp.int32(0)
         return cls(
-            unknown, unknown, zero, jnp.abs(x), jnp.zeros((), x.dtype), no, zero, no, zero, no
+            unknown, unknown, zero, jnp.abs(x), jnp.zeros((), x.dtype), no, zero, no, no, zero, no
         )
 
 
@@ -110,16 +112,20 @@ class Outcome(NamedTuple):
 
     Attributes:
         failed: Whether every stepsize that moved gave NaN.
+        ruined: Whether the run that is followed lost more than the value's size.
         slope: The size of each entry of the gradients near the best point.
         open_gain: What their mean would gain over a move about as long as the params are.
+        tied: Whether the search is still on a plateau of tied pieces at its start.
         violated: Whether an inequality is violated by more than the tolerance.
         one_sided: Whether a free entry's gradient is steady, so that its steps are too short.
     """
 
     gain: jax.Array
     failed: jax.Array
+    ruined: jax.Array
     slope: jax.Array
     open_gain: jax.Array
+    tied: jax.Array
     violated: jax.Array
     one_sided: jax.Array | bool
 
@@ -148,6 +154,16 @@ def with_verdict(search: RestartSearch, visits: Visits, verdict: Verdict) -> Res
     )
 
 
+def at_start(search: RestartSearch, goal: Goal) -> jax.Array:
+    return jnp.abs(search.first_value - search.value) <= goal.allowance(search.value)
+
+
+def sets_no_length(search: RestartSearch, slope: jax.Array, goal: Goal) -> jax.Array:
+    """Whether the run is still at a start so near 0 that no drift could show over that distance."""
+    effect = (slope * jnp.abs(search.anchor.point)).sum()
+    return at_start(search, goal) & (effect <= _OPEN_SHARE * jnp.abs(search.value))
+
+
 def _first_of(reasons: dict[int, jax.Array], default: int) -> jax.Array:
     code = jnp.int32(default)
     for number, holds in reversed(reasons.items()):
@@ -168,14 +184,18 @@ def with_status(
     # A full metric finds its way along kinks, so a run that has come far in one is believed.
     progress = jnp.abs(search.first_value - value) if geometry.rank == x.size else 0
     stuck = outcome.open_gain > _OPEN_SHARE * (jnp.abs(value) + progress) + goal.atol
-    blur, size = rounding(slope * x).sum() / 2, jnp.abs(value)
+    stuck = stuck & ~vanished | outcome.tied
+    error, size = rounding(geometry.rounded_size(x)) / 2, jnp.abs(value)
+    blur, swamped = (slope * error).sum(), error > _COARSE * jnp.maximum(jnp.abs(x), 1)
+    may_be_zero = vanished | (size <= _COARSE**1.5 * jnp.abs(search.first_value))
     coarse = blur > jnp.maximum(goal.allowance(value), _COARSE * size)
-    coarse &= ~vanished & (size > _COARSE**1.5 * jnp.abs(search.first_value))  # Or it may be 0.
+    coarse &= ~may_be_zero | (swamped & (slope > 0)).any()
+    coarse |= swamped.any() & outcome.ruined
     doubts = {
         _solution.VIOLATED: outcome.violated,
         _solution.NOT_CONVEX: before.refuted,
         _solution.WRONG_GRADIENT: before.faults > _MOST_FAULTS,
-        _solution.STUCK: stuck & ~vanished & (not problem.noisy),
+        _solution.STUCK: stuck & (not problem.noisy),
         _solution.COARSE: coarse,
     }
     evidence = before._replace(
@@ -185,6 +205,7 @@ def with_status(
         blur=blur,
         vanished=vanished,
         doubt=_first_of(doubts, 0),
+        drifted=(before.drifted | stuck | problem.noisy) & at_start(search, goal),
     )
     search, spent = search._replace(evidence=evidence), search.num_steps >= goal.max_steps
     gap = gap_of(value, search)
@@ -195,7 +216,7 @@ def with_status(
     settled = evidence.gains[_WINDOW // 2 :].sum() <= _LAST_GAIN * allowance
     stalled |= spent & settled & (search.num_steps >= _FEWEST_IN_DOUBT)
     slow = (jnp.isfinite(gap) | (geometry.mirror is not None)) & ~vanished
-    slow |= (levels > 0).any() | (evidence.doubt > 0)
+    slow |= (levels > 0).any() | (evidence.doubt > 0) | evidence.drifted
     patience = jnp.where(slow, _FEWEST_IN_DOUBT, _FEWEST_TO_STALL)
     longer = (evidence.doubt == _solution.STUCK) | outcome.one_sided & ~vanished
     patience = jnp.where(longer & ~spent, _FEWEST_IF_STUCK, patience)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from ssmd_jax import penalties, sets
 from ssmd_jax._core import control, floats
 from ssmd_jax._core.value import Number, PyTree
+from ssmd_jax.solving._cuts import rounding
 from ssmd_jax.solving._ending import RestartSearch, gap_of
-from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat
+from ssmd_jax.solving._flat_problem import FlatProblem, Judged, accepts, flat, tamed
 from ssmd_jax.solving._restarts import RestartSolver
 from ssmd_jax.solving._solution import CERTIFIED, STALLED, Solution, Status
 
@@ -18,6 +19,7 @@ _ZEROS_COST = 0.1  # the share of tol that a sparser point may lose
 
 _THRESHOLDS, _STEP_RATIO = 16, 4  # The trial steps span nine decades, more than float32 resolves.
 _MOST_ALTERNATIONS = 200
+_LOST = 16  # roundings of the value, by which any projection may change it
 
 
 def _zeroed(problem: FlatProblem, x: jax.Array, zeros: jax.Array) -> jax.Array:
@@ -25,14 +27,24 @@ def _zeroed(problem: FlatProblem, x: jax.Array, zeros: jax.Array) -> jax.Array:
     start = jnp.where(zeros, 0, x)
     if problem.constraint is None:
         return start
-    rounding = 4 * jnp.finfo(x.dtype).eps * jnp.abs(x).max()
+    near = 2 * rounding(jnp.abs(x).max())
 
     def alternate(point: jax.Array) -> tuple[jax.Array, jax.Array]:
         point = problem.project(point)
         return jnp.where(zeros, 0, point), jnp.where(zeros, jnp.abs(point), 0).max()
 
-    point, miss, _ = control.iterate(alternate, start, rounding, _MOST_ALTERNATIONS)
-    return jnp.where(miss <= rounding, point, jnp.nan)
+    point, miss, _ = control.iterate(alternate, start, near, _MOST_ALTERNATIONS)
+    return jnp.where(miss <= near, point, jnp.nan)
+
+
+def _feasible(problem: FlatProblem, judged: Judged, cost: jax.Array, key: jax.Array) -> jax.Array:
+    """Which points the loss cannot tell from their projections.
+
+    A miss that is mere rounding beside the largest param may be all of a small one.
+    """
+    points = jnp.stack([judged.points, jax.vmap(problem.project)(tamed(judged.points))], axis=1)
+    changes = jax.vmap(lambda pair: problem.judge(pair, key, jnp.int32(1)).changes[1])(points)
+    return jnp.abs(changes) <= cost
 
 
 def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: RestartSearch) -> jax.Array:
@@ -76,7 +88,10 @@ def finish(solver: RestartSolver, search: RestartSearch, like: PyTree, key: jax.
             points = jax.vmap(flat)(jax.tree.map(lambda leaf: leaf.astype(x.dtype), points))
         judged = problem.judge(points, key, search.num_steps // 5 + 1)
         merit = judged.merits(search.prices, jnp.zeros_like(levels))
-        affordable = merit <= merit[0] + _ZEROS_COST * goal.allowance(value)
+        cost = _ZEROS_COST * goal.allowance(value)
+        affordable = merit <= merit[0] + cost
+        if problem.penalty is not None and problem.constraint is not None:
+            affordable &= _feasible(problem, judged, cost + _LOST * rounding(value), key)
         affordable &= (judged.levels <= jnp.maximum(judged.levels[:1], 0)).all(-1)
         affordable &= jnp.isfinite(merit)
         best = jnp.where(affordable, (points == 0).sum(-1), -1).argmax()

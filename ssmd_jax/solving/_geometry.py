@@ -197,6 +197,13 @@ class Geometry(NamedTuple):
         constraint, unravel = self.problem.constraint, self.problem.unravel
         return flat(sets.map_parts(along, constraint, unravel(gradient), spread=unravel(scale**2)))
 
+    def rounded_size(self, x: jax.Array) -> jax.Array:
+        """What each entry's rounding is relative to. An equality hands on that of its terms."""
+        if self.equalities is None or not len(self.equalities):
+            return jnp.abs(x)
+        shares = (self.equalities / floats.row_lengths(self.equalities)[:, None]) ** 2
+        return jnp.maximum(jnp.abs(x), jnp.sqrt(product(product(shares, x * x), shares)))
+
     def factor(self, metric: Metric) -> Factor:
         """What all the steps in this metric share, computed once."""
         scale, normals = metric.scale, metric.axes[:0]

@@ -22,11 +22,20 @@ def scattered(count: int, like: jax.Array, seed: jax.Array | int) -> jax.Array:
 
 
 def landmarks_around(
-    x: jax.Array, scale: jax.Array, seed: jax.Array | int, pairs: int = 3
+    x: jax.Array,
+    scale: jax.Array,
+    seed: jax.Array | int,
+    *,
+    pairs: int = 3,
+    slight: jax.Array | bool = False,
 ) -> jax.Array:
-    """Points on opposite sides of `x`, about as far away as the origin, yet to be projected."""
+    """Points on opposite sides of `x`, about as far away as the origin, yet to be projected.
+
+    They are at least a unit away if `x` is 0, or is too `slight` to set a length.
+    """
     size = jnp.abs(x / scale).max()
-    moves = scattered(pairs, x, seed) * (scale * jnp.where(size > 0, size, 1))[None]
+    size = jnp.maximum(size, jnp.asarray((size == 0) | slight, x.dtype))
+    moves = scattered(pairs, x, seed) * (scale * size)[None]
     sides = np.array([1, _BACKWARD], x.dtype)[None, :, None]
     return x[None] + (moves[:, None] * sides).reshape(2 * pairs, -1)
 

@@ -161,8 +161,12 @@ def refit(
     centre: jax.Array,
     peak: jax.Array,
     prices: jax.Array,
+    too_long: jax.Array,
 ) -> tuple[Metric, jax.Array]:
-    """The next metric, and the factor on the stepsize that keeps the steps as stable as before."""
+    """The next metric, and the factor on the stepsize that keeps the steps as stable as before.
+
+    If even the shortest steps were `too_long`, none grows, or the grid might never catch up.
+    """
     unchanged = metric, jnp.ones_like(anchor.unit)
     if geometry.mirror is not None:
         return unchanged
@@ -175,6 +179,7 @@ def refit(
         whitened, widening = _probed(geometry, metric, factor, anchor, **where)
         new, growth = _stiffened(metric, whitened, factor.normals, run.held > _MOSTLY, change, room)
         new = new._replace(scale=new.scale * widening)
+        growth = jnp.where(too_long, jnp.minimum(growth, 1), growth)
     unit = new.scale.max()
     scale, growth = jnp.maximum(new.scale / unit, _LEAST_SCALE**1.5), growth * unit**2
     usable = jnp.isfinite(growth) & (growth > 0)

@@ -24,6 +24,7 @@ from ssmd_jax.solving._proof import tightened
 from ssmd_jax.solving._solution import RUNNING
 from ssmd_jax.solving._stage import Anchor, Baseline, StepsizeRun, run_stage
 from ssmd_jax.solving._stepsize_grid import NUM_STEPSIZES
+from ssmd_jax.solving._ties import judge_ties
 
 _FIRST_LENGTH = 20
 _GROWTH = 4  # Steps so far for each step added to a stage, so that stages grow geometrically.
@@ -169,7 +170,8 @@ class RestartSolver(NamedTuple):
             key=steps_key,
         )
 
-        around = landmarks_around(anchor.point, metric.entry_scale(), done)
+        slight = _ending.sets_no_length(search, jnp.abs(visits.gradients[:, 0]).mean(axis=0), goal)
+        around = landmarks_around(anchor.point, metric.entry_scale(), done, slight=slight)
         points = tamed(jnp.concatenate([search.starts + runs.move, around]))
         averages, landmarks = jnp.split(jax.vmap(problem.project)(points), [NUM_STEPSIZES])
         judged = problem.judge(jnp.concatenate([anchor.point[None], averages]), judge_key, length)
@@ -182,10 +184,17 @@ class RestartSolver(NamedTuple):
             slack += allowance + 2 * search.evidence.blur
         # With a proof the shortest stepsize starts elsewhere, so it says nothing about the grid.
         first = int(self.certifier is not None)
-        grid, followed = search.grid.following(of_runs, slack, problem.noisy, first)
+        reach = jnp.abs(landmarks[0] - anchor.point)
+        unbeaten = _ending.at_start(search, goal) & (merits >= 0).all()
+        moves = averages - anchor.point[None]
+        tied, too_far = judge_ties(visits, moves, reach=reach, unbeaten=unbeaten)
+        earned = jnp.where(too_far, jnp.inf, of_runs)
+        grid, followed = search.grid.following(earned, slack, problem.noisy, first)
         run = jax.tree.map(lambda leaf: leaf[followed], runs)
         near = {"centre": averages[followed], "peak": search.evidence.peak, "prices": prices}
+        near["too_long"] = (followed == first) & (of_runs[first] > slack + allowance)
         fitted, growth = refit(geometry, metric, factor, anchor, run, length, metric_key, **near)
+        fitted, growth = either(tied, (metric, jnp.ones_like(growth)), (fitted, growth))
         # A run that lost ground is close to unstable, and the next shorter has better multipliers.
         local = jnp.where((of_runs[followed] > 0) & (followed > first), followed - 1, followed)
         multipliers, gradient = either(
@@ -209,19 +218,21 @@ class RestartSolver(NamedTuple):
         # The longest run that stayed near the optimum has the best estimate of the least gradient.
         # One beside a run that strayed may have started from there, and its move is the way back.
         indices = np.arange(NUM_STEPSIZES, dtype=np.int32)
-        strayed = ~(of_runs <= jnp.abs(value) + slack) & (indices > followed)
+        strayed = ~(earned <= jnp.abs(value) + slack) & (indices > followed)
         sane = jnp.maximum(jnp.where(strayed, indices - 2, indices[-1]).min(), followed)
         pull = geometry.pull(metric, search.starts[sane], runs.move[sane])
         pull /= stepsizes[sane] * length.astype(x.dtype) / 3  # The stepsize falls as a square.
         slope = jnp.abs(visits.gradients[:, followed]).mean(axis=0)
-        free = run.held == 0
+        ruined, free = ~(of_runs[followed] <= slack + jnp.abs(value)), run.held == 0
         if geometry.equalities is not None:  # An equality may balance a steady gradient.
             free &= ~geometry.equalities.any(axis=0)
         outcome = _ending.Outcome(
             gain=-merits[best],
             failed=~alive.all() & ~(alive & runs.move.any(axis=1)).any(),
-            slope=jnp.where(of_runs[followed] <= slack + jnp.abs(value), slope, 0),
-            open_gain=jnp.abs(pull * (landmarks[0] - anchor.point)).sum(),
+            ruined=ruined,
+            slope=jnp.where(ruined, 0, slope),
+            open_gain=(jnp.abs(pull) * reach).sum(),
+            tied=tied,
             violated=ascent.violated(levels, problem.num_draws(length), goal.tol),
             one_sided=geometry.rank > 0 and (run.steady & free).any(),
         )

@@ -24,7 +24,8 @@ _DOUBTS = (
     "in a strong penalty on differences. Try another start, or float64, or give the problem to a "
     "solver that sees its structure, such as cvxpy.",
     "at {value:.6g}, where rounding the params changes the loss by more than the tolerance. Use "
-    "float64, or shift the params so that the solution is near 0, or raise tol or atol.",
+    "float64, or shift and scale the params so that the solution is near 0 and its entries are of "
+    "like size, or raise tol or atol.",
 )
 VIOLATED, NOT_CONVEX, WRONG_GRADIENT, STUCK, COARSE = range(1, len(_DOUBTS) + 1)
 _DIVERGED = (
