@@ -10,7 +10,7 @@ from ssmd_jax._core import control, floats
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.solving._cuts import rounding
 from ssmd_jax.solving._ending import RestartSearch, gap_of
-from ssmd_jax.solving._flat_problem import FlatProblem, Judged, accepts, flat, tamed
+from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat, tamed
 from ssmd_jax.solving._restarts import RestartSolver
 from ssmd_jax.solving._solution import CERTIFIED, STALLED, Solution, Status
 
@@ -37,14 +37,18 @@ def _zeroed(problem: FlatProblem, x: jax.Array, zeros: jax.Array) -> jax.Array:
     return jnp.where(miss <= near, point, jnp.nan)
 
 
-def _feasible(problem: FlatProblem, judged: Judged, cost: jax.Array, key: jax.Array) -> jax.Array:
-    """Which points the loss cannot tell from their projections.
+def _if_feasible(
+    problem: FlatProblem, points: jax.Array, cost: jax.Array, key: jax.Array
+) -> jax.Array:
+    """The points that the loss cannot tell from their projections, and NaN for the others.
 
     A miss that is mere rounding beside the largest param may be all of a small one.
     """
-    points = jnp.stack([judged.points, jax.vmap(problem.project)(tamed(judged.points))], axis=1)
-    changes = jax.vmap(lambda pair: problem.judge(pair, key, jnp.int32(1)).changes[1])(points)
-    return jnp.abs(changes) <= cost
+    if problem.constraint is None:
+        return points
+    pairs = jnp.stack([points, jax.vmap(problem.project)(tamed(points))], axis=1)
+    changes = jax.vmap(lambda pair: problem.judge(pair, key, jnp.int32(1)).changes[1:])(pairs)
+    return jnp.where(jnp.abs(changes) <= cost, points, jnp.nan)
 
 
 def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: RestartSearch) -> jax.Array:
@@ -79,19 +83,18 @@ def finish(solver: RestartSolver, search: RestartSearch, like: PyTree, key: jax.
     x, value, levels = search.anchor.point, search.value, search.anchor.levels
     narrow = any(floats.float_dtype(leaf) != x.dtype for leaf in jax.tree.leaves(like))
     if narrow or problem.penalty is not None:
-        points = x[None]
+        points, cost = x[None], _ZEROS_COST * goal.allowance(value)
         if problem.penalty is not None:
-            points = jnp.concatenate([points, _sparser(problem, problem.penalty, search)])
+            sparser = _sparser(problem, problem.penalty, search)
+            sparser = _if_feasible(problem, sparser, cost + _LOST * rounding(value), key)
+            points = jnp.concatenate([points, sparser])
         if narrow:
             rounded = jax.vmap(lambda z: floats.cast_like(problem.unravel(z), like))(points)
             points = jax.lax.optimization_barrier(rounded)  # Or XLA may drop the two casts.
             points = jax.vmap(flat)(jax.tree.map(lambda leaf: leaf.astype(x.dtype), points))
         judged = problem.judge(points, key, search.num_steps // 5 + 1)
         merit = judged.merits(search.prices, jnp.zeros_like(levels))
-        cost = _ZEROS_COST * goal.allowance(value)
         affordable = merit <= merit[0] + cost
-        if problem.penalty is not None and problem.constraint is not None:
-            affordable &= _feasible(problem, judged, cost + _LOST * rounding(value), key)
         affordable &= (judged.levels <= jnp.maximum(judged.levels[:1], 0)).all(-1)
         affordable &= jnp.isfinite(merit)
         best = jnp.where(affordable, (points == 0).sum(-1), -1).argmax()

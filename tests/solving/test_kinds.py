@@ -94,3 +94,14 @@ def test_noise_from_the_key_in_the_loss_and_in_an_inequality_proves_nothing():
     assert solution.value == pytest.approx(5, rel=0.05)
     assert solution.multipliers == pytest.approx([1], rel=0.3)
     assert solution.gap == np.inf and not solution.converged
+
+
+def test_params_in_half_precision_keep_their_zeros_on_the_edge_of_a_set():
+    target = np.float32([3, 2.55, 1.0, 0.8])
+    options = {"constraint": sets.Hyperplane(np.ones(4), 1.3), "penalty": penalties.L1(4.0)}
+
+    def loss(x, key):
+        return ((x.astype(np.float32) - target) ** 2).sum()
+
+    solution = solve(loss, jnp.zeros(4, jnp.bfloat16), **options)
+    assert_allclose(solution.params.astype(np.float32), [0.875, 0.425, 0, 0], rtol=2e-2)
