@@ -56,7 +56,7 @@ class Evidence(NamedTuple):
         blur: How much the rounding of the best point changes the loss.
         vanished: Whether the value is lost in the rounding of params of the peak's size.
         doubt: The first reason not to trust an answer that is not certified, or 0.
-        drifted: Whether the steps have drifted in any stage, and the start is still unbeaten.
+        drifted: Whether the start is still unbeaten, and the steps have drifted or are noisy.
         suspect: Whether a gradient has failed its test, so that cuts must be confirmed.
         faults: How many of those were taken at points about as good as the start, or better.
         refuted: Whether a confirmed cut lay above the loss, so that none can be trusted.
@@ -78,7 +78,17 @@ class Evidence(NamedTuple):
     def none(cls, x: jax.Array) -> "Evidence":
         unknown, no, zero = jnp.full(_WINDOW, jnp.inf, x.dtype), jnp.array(False), jnp.int32(0)
         return cls(
-            unknown, unknown, zero, jnp.abs(x), jnp.zeros((), x.dtype), no, zero, no, no, zero, no
+            gains=unknown,
+            gaps=unknown,
+            failures=zero,
+            peak=jnp.abs(x),
+            blur=jnp.zeros((), x.dtype),
+            vanished=no,
+            doubt=zero,
+            drifted=no,
+            suspect=no,
+            faults=zero,
+            refuted=no,
         )
 
 

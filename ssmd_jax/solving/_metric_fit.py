@@ -162,10 +162,12 @@ def refit(
     peak: jax.Array,
     prices: jax.Array,
     too_long: jax.Array,
+    tied: jax.Array,
 ) -> tuple[Metric, jax.Array]:
     """The next metric, and the factor on the stepsize that keeps the steps as stable as before.
 
     If even the shortest steps were `too_long`, none grows, or the grid might never catch up.
+    A plateau of `tied` pieces says nothing about the metric, and leaves it as it is.
     """
     unchanged = metric, jnp.ones_like(anchor.unit)
     if geometry.mirror is not None:
@@ -182,5 +184,5 @@ def refit(
         growth = jnp.where(too_long, jnp.minimum(growth, 1), growth)
     unit = new.scale.max()
     scale, growth = jnp.maximum(new.scale / unit, _LEAST_SCALE**1.5), growth * unit**2
-    usable = jnp.isfinite(growth) & (growth > 0)
+    usable = jnp.isfinite(growth) & (growth > 0) & ~tied
     return either(usable, (new._replace(scale=scale), growth), unchanged)

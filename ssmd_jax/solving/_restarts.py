@@ -192,9 +192,19 @@ class RestartSolver(NamedTuple):
         grid, followed = search.grid.following(earned, slack, problem.noisy, first)
         run = jax.tree.map(lambda leaf: leaf[followed], runs)
         near = {"centre": averages[followed], "peak": search.evidence.peak, "prices": prices}
-        near["too_long"] = (followed == first) & (of_runs[first] > slack + allowance)
-        fitted, growth = refit(geometry, metric, factor, anchor, run, length, metric_key, **near)
-        fitted, growth = either(tied, (metric, jnp.ones_like(growth)), (fitted, growth))
+        too_long = (followed == first) & (of_runs[first] > slack + allowance)
+        fitted, growth = refit(
+            geometry,
+            metric,
+            factor,
+            anchor,
+            run,
+            length,
+            metric_key,
+            too_long=too_long,
+            tied=tied,
+            **near,
+        )
         # A run that lost ground is close to unstable, and the next shorter has better multipliers.
         local = jnp.where((of_runs[followed] > 0) & (followed > first), followed - 1, followed)
         multipliers, gradient = either(
