@@ -21,12 +21,14 @@ _compiled: dict[Hashable, jax.stages.Wrapped] = {}
 
 
 @functools.cache
-def fast_compile_options(level: int) -> dict[str, int]:
+def fast_compile_options(level: int) -> dict[str, int | str]:
     """Those that this XLA knows, of the options that compile many small operations sooner."""
     wanted: dict[str, Any]
     wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     # Each piece of the program that is compiled apart costs time, which only another core repays.
     wanted["xla_cpu_parallel_codegen_split_count"] = os.cpu_count() or 1
+    if level == 0:  # On nested loops these take a third of the time. XLA ignores an unknown name.
+        wanted["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion,simplify-while-loops"
 
     def accepted(options: dict[str, Any]) -> bool:
         with contextlib.suppress(jax.errors.JaxRuntimeError):

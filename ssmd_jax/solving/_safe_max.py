@@ -9,31 +9,31 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, primitives
 
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.solving._flat_problem import Function
 
-_INDEX_OF: dict[str, Function] = {"reduce_max": jnp.argmax, "reduce_min": jnp.argmin}
+_INDEX_OF = {primitives.reduce_max_p: jnp.argmax, primitives.reduce_min_p: jnp.argmin}
 
 
-def _picked(x: jax.Array, *, name: str, axes: tuple[int, ...]) -> jax.Array:
+def _picked(x: jax.Array, *, index_of: Function, axes: tuple[int, ...]) -> jax.Array:
     for axis in sorted(axes, reverse=True):
-        index = _INDEX_OF[name](x, axis, keepdims=True)
+        index = index_of(x, axis, keepdims=True)
         x = jnp.where(jax.lax.broadcasted_iota(index.dtype, x.shape, axis) == index, x, 0).sum(axis)
     return x
 
 
 def _mended_equation(equation: JaxprEqn) -> JaxprEqn:
-    name, params = equation.primitive.name, equation.params
-    if name == "jit":
+    primitive, params = equation.primitive, equation.params
+    if primitive is primitives.jit_p:
         return equation.replace(params=params | {"jaxpr": _mended(params["jaxpr"])})
-    if name not in _INDEX_OF:
+    if primitive not in _INDEX_OF:
         return equation
     operand: Any = equation.invars[0].aval
     if not (operand.size and jnp.issubdtype(operand.dtype, jnp.floating)):
         return equation
-    pick = jax.jit(functools.partial(_picked, name=name, axes=params["axes"]))
+    pick = jax.jit(functools.partial(_picked, index_of=_INDEX_OF[primitive], axes=params["axes"]))
     (call,) = jax.make_jaxpr(pick)(operand).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
