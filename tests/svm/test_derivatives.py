@@ -73,6 +73,11 @@ def in_float32(tree):
     return jax.tree.map(jnp.float32, tree)
 
 
+def forward_mode(given, fixed, direction):
+    forward = quick_jit(lambda *a: jax.jvp(lambda given: ours(given, fixed), a[:1], a[1:])[1])
+    return forward(*in_float32((given, direction)))
+
+
 def assert_close(found, expected):
     assert np.linalg.norm(found - expected) <= 0.01 * np.linalg.norm(expected) + 1e-4
 
@@ -105,8 +110,15 @@ def test_wide_rows_have_the_right_derivative_by_either_way(monkeypatch, name, it
     monkeypatch.setattr(_weighted, "_LARGEST_SYSTEM", 0 if iterated else 70)
     given, fixed = arguments((LOSSES | JOINT)[name], rows=15, features=80)
     direction = random_like(given, np.random.default_rng(0))
-    forward = quick_jit(lambda *a: jax.jvp(lambda given: ours(given, fixed), a[:1], a[1:])[1])
-    assert_close(forward(*in_float32((given, direction))), differences(given, fixed, direction))
+    assert_close(forward_mode(given, fixed, direction), differences(given, fixed, direction))
+
+
+@pytest.mark.parametrize("loss", JOINT.values(), ids=JOINT)
+def test_the_gram_matrix_for_more_classes_gives_the_right_derivative(monkeypatch, loss):
+    monkeypatch.setattr("ssmd_jax.svm._solver._joint_system._FEW_CLASSES", 3)
+    given, fixed = arguments(loss)
+    direction = random_like(given, np.random.default_rng(0))
+    assert_close(forward_mode(given, fixed, direction), differences(given, fixed, direction))
 
 
 @quick_jit

@@ -2,6 +2,8 @@
 
 import functools
 
+import numpy as np
+
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array
 from ssmd_jax.svm._solver._joint_rows import JointRows
@@ -10,6 +12,7 @@ from ssmd_jax.svm._solver._systems import Solver, jacobi
 
 _WHOLLY = 1e-12  # An intercept that leaves no more than this share of a move follows all of it.
 _BLOCK_JITTER = 1e-10  # of the diagonal of a class's own block, which need not be exact
+_FEW_CLASSES = 6  # With more, a product for each pair of them is slower than one for all.
 
 
 class ManyScores:
@@ -44,22 +47,21 @@ class ManyScores:
         """Some rows as columns, with a last feature for the intercept."""
         return self._rows.xp.concatenate([block.T, self._rows.xp.ones((1, len(block)))])
 
-    def _class_grams(self, mix: Array) -> Array:
-        """For each class, Σ mix·x·xᵀ over the rows with their last feature."""
-        classes, width = self.shape
+    def _grams(self, mixes: Array) -> Array:
+        """For each mix, Σ mix·x·xᵀ over the rows with their last feature."""
+        xp, side = self._rows.xp, self._rows.width + 1
 
-        def term(mix: Array, block: Array) -> Array:
-            block = self._with_ones(block)
-            return (mix[:, None] * block).reshape(-1, block.shape[1]) @ block.T
+        def term(roots: Array, block: Array) -> Array:
+            spread = roots[:, None] * self._with_ones(block)
+            return (spread @ spread.mT).reshape(-1, side)
 
-        shape = classes * (width + 1), width + 1
-        grams = self._active.sum_of_blocks(term, shape, mix, self._centre)
-        return grams.reshape(classes, width + 1, width + 1)
+        shape, roots = (len(mixes) * side, side), xp.sqrt(xp.maximum(mixes, 0))
+        return self._active.sum_of_blocks(term, shape, roots, self._centre).reshape(-1, side, side)
 
     def _by_class(self, ridge: Array) -> Solver:
         """The inverse of what each class resists while the others stand still."""
         xp, (_, width) = self._rows.xp, self.shape
-        whole = self._class_grams(self._stiffness * (1 - self._shares))
+        whole = self._grams(self._stiffness * (1 - self._shares))
         blocks, sums, totals = whole[:, :-1, :-1], whole[:, :-1, -1:], whole[:, -1:, -1:]
         diagonal = xp.diagonal(blocks, axis1=1, axis2=2)
         blocks = blocks - self._fit_intercept * sums * sums.mT / xp.maximum(totals, 1e-300)
@@ -109,7 +111,17 @@ class ManyScores:
         leads *= self._stiffness
         return self._pulled(leads)
 
-    def gram(self) -> Array:
+    def _gram_by_pairs(self) -> Array:
+        """A row's matrix of stiffness is a spring of a_k·a_l/Σa between each two of its classes."""
+        xp, (classes, width) = self._rows.xp, self.shape
+        first, second = np.triu_indices(classes, 1)
+        apart = np.eye(classes)[:, first] - np.eye(classes)[:, second]
+        grams = self._grams(self._shares[first] * self._stiffness[second])
+        blocks = (apart[:, None] * apart) @ grams.reshape(len(first), -1)
+        return xp.swapaxes(blocks.reshape(classes, classes, width + 1, width + 1), 1, 2)
+
+    def _gram_by_classes(self) -> Array:
+        """The same from diag(a) − a·aᵀ/Σa. It is twice the arithmetic, but in larger products."""
         xp, (classes, width) = self._rows.xp, self.shape
         side, same = classes * (width + 1), xp.eye(classes)[:, None, :, None]
 
@@ -119,8 +131,13 @@ class ManyScores:
 
         roots = self._shares * xp.sqrt(self._stiffness.sum(0))
         shared = self._active.sum_of_blocks(term, (side, side), roots, self._centre)
-        whole = same * self._class_grams(self._stiffness)[:, :, None]
-        whole = (whole - shared.reshape(whole.shape))[:, :width]
+        whole = same * self._grams(self._stiffness)[:, :, None]
+        return whole - shared.reshape(whole.shape)
+
+    def gram(self) -> Array:
+        classes, width = self.shape
+        whole = self._gram_by_pairs() if classes <= _FEW_CLASSES else self._gram_by_classes()
+        whole = whole[:, :width]
         border = whole[..., width].reshape(-1, classes) @ self._ease
         return whole[..., :width].reshape(len(border), -1) - border @ border.T
 
