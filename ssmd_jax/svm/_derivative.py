@@ -108,6 +108,24 @@ def _through_the_loss(
     return moved, jnp.where(stiff, -slope, 0), loss.dual_value(y, moved) - moved * scores
 
 
+def _off_a_bound(given: _Arguments, fit: Fit, shares: jax.Array, dual: jax.Array) -> jax.Array:
+    """How a weight leaves a bound of zero, as the first row that uses its feature gains a share.
+
+    Nothing holds it there, so it follows each row that pulls it inward.
+    """
+    assert given.penalty.corners is not None
+    l2, (l1, lower, upper) = floats.real(given.penalty.l2), map(floats.real, given.penalty.corners)
+
+    def pull(mix: jax.Array, *, absolute: bool) -> jax.Array:
+        scores = functools.partial(scores_of, given.X, intercept=0.0, absolute=absolute)
+        return jax.vjp(scores, fit.coef)[1](mix)[0]
+
+    unused = pull(1.0 * (shares > 0), absolute=True) == 0
+    inward = 1.0 * (lower == 0) - (upper == 0)
+    pulls = pull(shares * dual, absolute=False) + inward * pull(shares * abs(dual), absolute=True)
+    return pulls * jnp.where(unused & (l1 == 0) & (inward != 0), 1 / (2 * l2), 0)
+
+
 def _disturbed(given: _Arguments, moving: _Arguments, at: Polished) -> Callable[..., _Effects]:
     """The effects as a function of the arguments. It leaves out those that are not `moving`."""
     fit, count = at.fit, given.X.shape[0]
@@ -117,9 +135,11 @@ def _disturbed(given: _Arguments, moving: _Arguments, at: Polished) -> Callable[
     if reshaped or _is_moving(moving.weights):
         scores, values, slopes = _losses(given, fit)
         dual = jnp.where(shares > 0, dual, slopes)  # A fit has no β for a row of no weight.
+    left_out = isinstance(given.loss, Joint) and fit.intercept[jnp.int32(given.targets)] == NEVER
 
     def effects(new: _Arguments) -> _Effects:
-        (l2, corners), new_shares = new.penalty, _shares(new.weights, count)
+        weights = None if new.weights is None else jnp.where(left_out, 0, new.weights)
+        (l2, corners), new_shares = new.penalty, _shares(weights, count)
         force, objective = -floats.real(l2) * fit.coef, floats.real(l2) / 2 * (fit.coef**2).sum()
         new_dual, shifts = dual, jnp.zeros_like(dual)
         objective += (new_shares * values).sum()
@@ -137,10 +157,12 @@ def _disturbed(given: _Arguments, moving: _Arguments, at: Polished) -> Callable[
             l1, lower, upper = map(floats.real, corners)
             bound = jnp.where(at.reaction > 0, upper, jnp.where(at.reaction < 0, lower, 0))
             bound = jnp.where((lower == upper) & (at.reaction == 0), upper, bound)
+            objective += l1 * jnp.abs(fit.coef).sum() - (at.reaction * bound).sum()
+            if _is_moving(moving.weights):
+                bound += _off_a_bound(given, fit, new_shares, dual)
             force = jnp.where(
                 at.free, force - l1 * jnp.where(l1 > 0, jnp.sign(fit.coef), at.signs), bound
             )
-            objective += l1 * jnp.abs(fit.coef).sum() - (at.reaction * bound).sum()
         forces = Response(force, jnp.zeros_like(fit.intercept), new_shares * new_dual, shifts)
         return _Effects(forces, objective, new_dual)
 

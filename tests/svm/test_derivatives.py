@@ -196,6 +196,46 @@ def test_a_row_of_no_weight_has_its_derivative_from_above(name):
     assert_close(forward(given["sample_weight"]), (above - clarabel(given, fixed)) / STEP)
 
 
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_a_row_of_no_weight_moves_the_unused_features_off_a_bound_of_zero(form):
+    given, fixed = arguments(losses.SquaredHinge(), rows=12, features=2)
+    given["X"] = np.c_[given["X"], np.zeros((12, 4))]
+    given["X"][0], given["sample_weight"][0] = [0, 0, 1, -1, 2, -2], 0
+    given |= {"l1": 0.0, "bounds": (np.r_[-5, -5, 0, 0, -5, -5], np.r_[5, 5, 5, 5, 0, 0])}
+    weights, raised = given["sample_weight"], np.eye(12)[0]
+
+    def found(weights):
+        return ours(given | {"X": form(given["X"]), "sample_weight": weights}, fixed)
+
+    low, high = (
+        clarabel(given | {"sample_weight": weights + h * raised}, fixed) for h in (1e-4, 2e-4)
+    )
+    expected = (high - low) / 1e-4
+    assert (np.abs(expected[2:6]) > 0.1).sum() == 2
+    assert_close(quick_jit(jax.jacrev(found))(weights)[:, 0], expected)
+
+
+@pytest.mark.parametrize("loss", JOINT.values(), ids=JOINT)
+def test_the_rows_of_a_class_with_no_weight_stay_left_out(loss):
+    given, fixed = arguments(loss)
+    kept = fixed["y"] < 3
+    slopes = quick_jit(jax.jacrev(lambda w: ours(given | {"sample_weight": w}, fixed)))(1.0 * kept)
+    assert not slopes[:, ~kept].any() and np.abs(slopes[:, kept]).max() > 1e-3
+
+
+@pytest.mark.parametrize("l2", [1e-4, 1e-6])
+def test_classes_that_are_far_apart_have_the_derivative_of_the_hard_margin(l2):
+    """Its weights are inversely proportional to the scale of the rows."""
+    rows, labels = blobs(15, 64, 4)
+
+    def coef(scale):
+        options = {"loss": losses.CrammerSinger(), "num_classes": 4, "key": KEY}
+        return svm.fit(200 * scale * rows, labels, l2=l2, **options).coef
+
+    value, slope = quick_jit(lambda scale: jax.jvp(coef, (scale,), (scale,)))(1.0)
+    assert_allclose(slope, -value, atol=1e-4 * np.abs(value).max())
+
+
 def test_a_fit_that_cannot_be_polished_or_was_refused_has_the_derivative_nan():
     def gradient(l2, max_epochs):
         return jax.value_and_grad(

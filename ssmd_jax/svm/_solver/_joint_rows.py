@@ -90,13 +90,18 @@ class JointRows:
         """β from the p of the other classes. Its own entry is their sum, which keeps its digits."""
         return self.own * rivals.sum(0) - rivals
 
-    def _projected(self, points: Array) -> Array:
-        """Each column's nearest point of the simplex, by Michelot's rising threshold."""
-        xp, points = self.xp, points - points.max(0)
+    def _projected(self, moves: Array) -> Array:
+        """The point of the simplex nearest to each e_y + move, by Michelot's rising threshold.
+
+        The 1 is kept apart from the sums, in which it would round a tiny β away.
+        """
+        xp, moves = self.xp, moves - moves.max(0)
+        points = self.own + moves
 
         def rise(_: Number, state: tuple[Array, Number]) -> tuple[Array, Number]:
             above = points > state[0]
-            threshold = xp.maximum((xp.where(above, points, 0).sum(0) - 1) / above.sum(0), state[0])
+            excess = xp.where(above, moves, 0).sum(0) - (1 - (above * self.own).sum(0))
+            threshold = xp.maximum(excess / above.sum(0), state[0])
             return threshold, self.sum(threshold > state[0]) > 0
 
         start = xp.full(self.count, -1.0), xp.asarray(True)
@@ -106,7 +111,7 @@ class JointRows:
         xp, (anchor, sharpness) = self.xp, smoothing
         if self.has_corners:
             costs = scores - self.own
-            shares = self._projected(self.own - anchor + sharpness * (costs - costs.max(0)))
+            shares = self._projected(sharpness * (costs - costs.max(0)) - anchor)
             stiffness = (shares > 0) * (sharpness * self.weights)
         else:
             shares = xp.exp(scores - scores.max(0))

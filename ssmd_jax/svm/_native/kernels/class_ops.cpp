@@ -59,34 +59,35 @@ void softmax(Tile& tile) {
   tile.each([&, shares](double, int64_t i, int64_t at, int64_t) { shares[at] *= sum[i]; });
 }
 
-// From scores to the p that is nearest to the anchor's p + sharpness * (scores + margins).
+// From scores to the p that is nearest to the anchor's p + sharpness * (scores + margins). The 1 of
+// a row's own class is kept apart from the sums, in which it would round a tiny beta away.
 void project(Tile& tile, Smoothing smoothing) {
   double top[kTile], threshold[kTile], *shares = tile.shares;
   const double* labels = tile.labels;
-  tile.each(
-      [=](double k, int64_t i, int64_t at, int64_t) { shares[at] -= k == labels[i] ? 1.0 : 0.0; });
+  const auto own = [=](double k, int64_t i) { return k == labels[i] ? 1.0 : 0.0; };
+  tile.each([=](double k, int64_t i, int64_t at, int64_t) { shares[at] -= own(k, i); });
   find_tops(tile, top);
-  tile.each([&, shares, labels, smoothing](double k, int64_t i, int64_t at, int64_t whole) {
-    const double anchor = (k == labels[i] ? 1.0 : 0.0) - smoothing.anchor[whole];
-    shares[at] = anchor + smoothing.sharpness * (shares[at] - top[i]);
+  tile.each([&, shares, smoothing](double, int64_t i, int64_t at, int64_t whole) {
+    shares[at] = smoothing.sharpness * (shares[at] - top[i]) - smoothing.anchor[whole];
   });
   find_tops(tile, threshold);
   for (int64_t i = 0; i < tile.size; ++i) threshold[i] -= 1;
   for (bool rising = true; rising;) {
-    double sum[kTile] = {}, count[kTile] = {};
-    tile.each([&, shares](double, int64_t i, int64_t at, int64_t) {
-      const double share = shares[at];
-      sum[i] += share > threshold[i] ? share : 0.0, count[i] += share > threshold[i] ? 1.0 : 0.0;
+    double sum[kTile] = {}, count[kTile] = {}, ones[kTile] = {};
+    tile.each([&, shares, own](double k, int64_t i, int64_t at, int64_t) {
+      const double share = shares[at], one = own(k, i);
+      const bool above = share + one > threshold[i];
+      sum[i] += above ? share : 0.0, count[i] += above ? 1.0 : 0.0, ones[i] += above ? one : 0.0;
     });
     rising = false;
     for (int64_t i = 0; i < tile.size; ++i) {
-      const double risen = (sum[i] - 1) / count[i];
+      const double risen = (sum[i] - (1 - ones[i])) / count[i];
       rising |= risen > threshold[i] && count[i] > 1;
       threshold[i] = larger(risen, threshold[i]);
     }
   }
-  tile.each([&, shares](double, int64_t i, int64_t at, int64_t) {
-    shares[at] = larger(shares[at] - threshold[i], 0);
+  tile.each([&, shares, own](double k, int64_t i, int64_t at, int64_t) {
+    shares[at] = larger(shares[at] + own(k, i) - threshold[i], 0);
   });
 }
 
