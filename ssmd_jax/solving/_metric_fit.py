@@ -24,6 +24,7 @@ _MOSTLY = 0.5  # An entry counts as held by the set if it is so in this share of
 _FAINT = 0.01  # of how the mean entry's gradient varies. A smaller gradient gets longer steps.
 _MOST_WIDENING = 10  # in one stage, since the gradient may grow faster than the steps
 _NOISY_PROBES = 256
+_LEAST_PROBED = 0.3  # of a noisy run's mean square. Less variance than this is topped up.
 _PROBES_AT_ONCE = 8
 _NEGLIGIBLE = 1e-6  # An entry this far below the largest may be rounding, and sets no scale.
 _LEAST_LOG = -4  # A small gradient entry lengthens its first steps by a factor of at most e⁴.
@@ -86,6 +87,7 @@ def _probed(
     centre: jax.Array,
     radius: jax.Array,
     prices: jax.Array,
+    seen: jax.Array,
     seed: jax.Array,
     key: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
@@ -93,6 +95,9 @@ def _probed(
 
     Also a factor on the scale of each entry. The loss may barely feel an entry in small units, and
     whitening would take more stages to reach it than a stall does.
+
+    Args:
+        seen: The mean square of each entry of a run's gradients, over the anchor's unit.
     """
     problem, half = geometry.problem, _PROBES_AT_ONCE // 2
     count = max(geometry.rank, _NOISY_PROBES // 2 * problem.stochastic)
@@ -110,7 +115,13 @@ def _probed(
     gradients = jax.lax.map(lambda probe: gradient_at(*probe), probes, batch_size=_PROBES_AT_ONCE)
     finite = jnp.isfinite(gradients).all(axis=1, keepdims=True)
     centred = jnp.where(finite, gradients - gradients.mean(0, keepdims=True, where=finite), 0)
-    felt = jnp.where(finite, jnp.abs(gradients), 0).max(0) * metric.scale
+    felt = jnp.where(finite, jnp.abs(gradients), 0).max(0)
+    if problem.noisy:  # The probes may miss a rare event, and an entry's steps must not outgrow it.
+        missed = jnp.fmax(_LEAST_PROBED * seen - ((centred / anchor.unit) ** 2).mean(0), 0)
+        spread = anchor.unit * jnp.sqrt(centre.size * missed)
+        centred += jnp.tile(directions, (2, 1)) * spread[None]
+        felt = jnp.fmax(felt, anchor.unit * jnp.sqrt(seen))
+    felt *= metric.scale
     widening = _FAINT * (jnp.abs(centred).max(0) * metric.scale).mean() / felt
     widening = jnp.where(felt > 0, widening.clip(1, _MOST_WIDENING), 1)
     return jax.vmap(factor.whiten)(centred / jnp.abs(centred).max()), widening
@@ -178,7 +189,8 @@ def refit(
         radius = jnp.linalg.norm(metric.shrunk(run.move / metric.scale, -1))
         room = jnp.maximum(peak, jnp.abs(centre)) / (radius * metric.scale)
         where = {"centre": centre, "radius": radius, "prices": prices, "seed": length, "key": key}
-        whitened, widening = _probed(geometry, metric, factor, anchor, **where)
+        seen = run.variances[0] + (geometry.tangent(metric.scale, run.gradient) / anchor.unit) ** 2
+        whitened, widening = _probed(geometry, metric, factor, anchor, seen=seen, **where)
         new, growth = _stiffened(metric, whitened, factor.normals, run.held > _MOSTLY, change, room)
         new = new._replace(scale=new.scale * widening)
         growth = jnp.where(too_long, jnp.minimum(growth, 1), growth)

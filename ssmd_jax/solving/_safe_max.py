@@ -9,12 +9,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, primitives
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun, primitives
 
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.solving._flat_problem import Function
 
-_INDEX_OF = {primitives.reduce_max_p: jnp.argmax, primitives.reduce_min_p: jnp.argmin}
+_INDEX_OF: dict[Primitive, Function] = {
+    primitives.reduce_max_p: jnp.argmax,
+    primitives.reduce_min_p: jnp.argmin,
+}
 
 
 def _picked(x: jax.Array, *, index_of: Function, axes: tuple[int, ...]) -> jax.Array:
