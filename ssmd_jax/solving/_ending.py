@@ -31,6 +31,7 @@ _FEWEST_WITH_PENALTY = 500  # The zeros take this many steps to show.
 _LAST_GAIN = 0.3  # Out of steps, it has stalled if the last half of them gained this share.
 _VANISHED = 2  # A value of at most so many roundings of the params' effect on it counts as 0.
 _COARSE = 1e-3  # Rounding the params should change the value by less, whatever tol is.
+_LARGEST_ZERO = 0.01  # A larger value is not passed off as 0, however large the start's was.
 _OPEN_SHARE = 0.25  # of the value. If the steps leave open a larger gain, much may be left.
 
 
@@ -59,7 +60,7 @@ class Evidence(NamedTuple):
         drifted: Whether the start is still unbeaten, and the steps have drifted or are noisy.
         suspect: Whether a gradient has failed its test, so that cuts must be confirmed.
         faults: How many of those were taken at points about as good as the start, or better.
-        refuted: Whether a confirmed cut lay above the loss, so that none can be trusted.
+        refuted: Whether a confirmed cut or the bound lay above the loss, so that none is trusted.
     """
 
     gains: jax.Array
@@ -98,6 +99,7 @@ class RestartSearch(NamedTuple):
     Attributes:
         value: The loss plus the penalty at the anchor.
         first_value: The same at the start.
+        witness: The same at the set's point nearest to 0, or infinity. No bound may exceed it.
         gradient: The Lagrangian's mean gradient near the anchor.
         starts: Where each stepsize begins the next stage.
         prices: What a unit of each violation costs, or 0 before the first stage.
@@ -106,6 +108,7 @@ class RestartSearch(NamedTuple):
     anchor: Anchor
     value: jax.Array
     first_value: jax.Array
+    witness: jax.Array
     gradient: jax.Array
     starts: jax.Array
     metric: Metric
@@ -128,6 +131,9 @@ class Outcome(NamedTuple):
         tied: Whether the search is still on a plateau of tied pieces at its start.
         violated: Whether an inequality is violated by more than the tolerance.
         one_sided: Whether a free entry's gradient is steady, so that its steps are too short.
+        steady_gain: What such entries would gain on a move of their own size.
+        unused: What the room inside the inequalities is worth, by their multipliers.
+        margin_cost: What it costs to aim inside the inequalities by more than their rounding.
     """
 
     gain: jax.Array
@@ -137,13 +143,17 @@ class Outcome(NamedTuple):
     open_gain: jax.Array
     tied: jax.Array
     violated: jax.Array
-    one_sided: jax.Array | bool
+    one_sided: jax.Array
+    steady_gain: jax.Array
+    unused: jax.Array
+    margin_cost: jax.Array
 
 
 def gap_of(value: jax.Array, search: RestartSearch) -> jax.Array:
     if search.bundle is None:
         return jnp.full_like(value, jnp.inf)
-    gap = jnp.maximum(value - search.bundle.saddle.bound, search.evidence.blur)
+    # A bound above the value shows that the loss's values are off by that much.
+    gap = jnp.maximum(jnp.abs(value - search.bundle.saddle.bound), search.evidence.blur)
     return jnp.where(jnp.isfinite(value) & ~search.evidence.refuted, gap, jnp.inf)
 
 
@@ -198,14 +208,15 @@ def with_status(
     error, size = rounding(geometry.rounded_size(x)) / 2, jnp.abs(value)
     blur, swamped = (slope * error).sum(), error > _COARSE * jnp.maximum(jnp.abs(x), 1)
     may_be_zero = vanished | (size <= _COARSE**1.5 * jnp.abs(search.first_value))
-    coarse = blur > jnp.maximum(goal.allowance(value), _COARSE * size)
-    coarse &= ~may_be_zero | (swamped & (slope > 0)).any()
+    coarse = blur + outcome.margin_cost > jnp.maximum(goal.allowance(value), _COARSE * size)
+    coarse &= ~may_be_zero | (size > _LARGEST_ZERO) | (swamped & (slope > 0)).any()
     coarse |= swamped.any() & outcome.ruined
+    left = outcome.unused + jnp.where(vanished, 0, outcome.steady_gain)
     doubts = {
         _solution.VIOLATED: outcome.violated,
         _solution.NOT_CONVEX: before.refuted,
         _solution.WRONG_GRADIENT: before.faults > _MOST_FAULTS,
-        _solution.STUCK: stuck & (not problem.noisy),
+        _solution.STUCK: stuck & (not problem.noisy) | (left > _OPEN_SHARE * size + goal.atol),
         _solution.COARSE: coarse,
     }
     evidence = before._replace(

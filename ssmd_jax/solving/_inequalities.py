@@ -8,6 +8,7 @@ loss + <prices, max(c, 0)>, by which points are also compared.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,8 @@ from ssmd_jax._core.value import Number
 from ssmd_jax.solving._flat_problem import flat
 from ssmd_jax.solving._geometry import Factor, Geometry, spectral_norm
 
-_DRAWS = 8  # of the noise, enough for a rough standard deviation
+_DRAWS = 256  # of the noise for each inequality, so that a rare event shows,
+_DRAWS_IN_ALL, _DRAWS_AT_ONCE = 4096, 8  # or fewer if there are many inequalities.
 _SHARE = 0.3  # of a violation that one step removes
 _MOST_ALIGNED = 2.5
 """How many parallel inequalities may each correct `_SHARE` of a violation without overshooting."""
@@ -31,6 +33,8 @@ _FASTEST_PACE = 0.05  # at which λ follows the multipliers, so that it averages
 _MARGIN_COST = 0.1  # the share of tol that aiming inside the inequalities may cost
 _PROBE_LENGTH = 0.1  # of a trial step, over the point's: short, yet well above rounding
 _SLACK = 1e-4  # A multiplier below this share of its price marks an inactive inequality.
+_MENDED = 0.9  # A stage that leaves under this share of a violation had a price that was enough.
+_OVERPRICED = 0.25  # of the value. Room that seems worth more shows a multiplier that is too high.
 _SLIVER = 0.01  # of tol. The steps aim further inside than that, so they miss only if they must.
 _NOISE_DEVIATIONS, _SIZE_ROUNDINGS = 4, 16  # by which an inequality that holds may seem violated
 
@@ -80,6 +84,9 @@ def sensitivity(
 ) -> Sensitivity:
     """The sensitivity at `x`. `jacobian`, if known, is from `FlatProblem.linearize`."""
     problem = geometry.problem
+    num_draws = min(
+        _DRAWS, math.ceil(_DRAWS_IN_ALL / len(levels) / _DRAWS_AT_ONCE) * _DRAWS_AT_ONCE
+    )
 
     def on_one_draw(index: jax.Array, draw: jax.Array) -> tuple[jax.Array, ...]:
         if jacobian is None:
@@ -97,8 +104,13 @@ def sensitivity(
         return response, jnp.abs(gradient * x).sum(), level, whitened
 
     def of_one(index: jax.Array) -> Sensitivity:
-        draws = jnp.arange(_DRAWS if problem.noisy else 1)
-        responses, sizes, levels, whitened = jax.vmap(on_one_draw, (None, 0))(index, draws)
+        on_draws = functools.partial(jax.vmap(on_one_draw, (None, 0)), index)
+        if problem.noisy:
+            found = jax.lax.map(on_draws, jnp.arange(num_draws).reshape(-1, _DRAWS_AT_ONCE))
+            found = [jax.lax.collapse(part, 0, 2) for part in found]
+        else:
+            found = on_draws(jnp.arange(1))
+        responses, sizes, levels, whitened = found
         direction = whitened.sum(0) / jnp.linalg.norm(whitened.sum(0))
         return Sensitivity(responses.mean(), sizes.mean(), levels.std(), direction)
 
@@ -110,12 +122,6 @@ def raised_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
     if not prices.size:
         return prices
     return jnp.nan_to_num(jnp.fmax(prices, _MARKUP * jnp.nanmedian(multipliers, axis=0)))
-
-
-def next_prices(prices: jax.Array, multipliers: jax.Array) -> jax.Array:
-    """Prices follow the multipliers, but fall slowly, and not at all for a slack inequality."""
-    followed = jnp.maximum(_MARKUP * multipliers, prices / _MARKUP)
-    return jnp.where(multipliers > _SLACK * prices, followed, prices)
 
 
 class Ascent(NamedTuple):
@@ -151,7 +157,9 @@ class Ascent(NamedTuple):
         response, size, _, directions = sensitivity
         # A first price is a few times the multiplier at which one inequality cancels the slope.
         first = _FIRST_MARKUP * slope / jnp.sqrt(jnp.where(response > 0, response, 1))
-        prices, cost = jnp.where(prices > 0, prices, first), (multipliers * size).sum()
+        prices = jnp.where(prices > 0, prices, first)
+        # A multiplier is 0 while its inequality is slack, which a wide margin would soon change.
+        cost = jnp.maximum((multipliers * size).sum(), prices / _MARKUP * size)
         share = _MARGIN_COST * tol * jnp.where(cost > jnp.abs(value), jnp.abs(value) / cost, 1)
         margins = size * jnp.maximum(share, 2 * float(jnp.finfo(size.dtype).eps))
         active = (levels > 0) | (multipliers > _SLACK * prices)
@@ -164,6 +172,40 @@ class Ascent(NamedTuple):
         share = _SLIVER * tol + _SIZE_ROUNDINGS * float(jnp.finfo(size.dtype).eps)
         uncertain = _NOISE_DEVIATIONS * noise / jnp.sqrt(draws.astype(levels.dtype))
         return (levels > share * size + uncertain).any()
+
+    def unused(self, multipliers: jax.Array, levels: jax.Array) -> jax.Array:
+        """What the room inside each inequality is worth at these multipliers. At best it is 0."""
+        lost = _SIZE_ROUNDINGS * float(jnp.finfo(levels.dtype).eps) * self.sensitivity.size
+        return multipliers * jnp.maximum(-levels - lost, 0)
+
+    def following(
+        self,
+        prices: jax.Array,
+        multipliers: jax.Array,
+        *,
+        levels: tuple[jax.Array, jax.Array],
+        value: jax.Array,
+        noisy: bool,
+    ) -> tuple[jax.Array, jax.Array]:
+        """The prices and the multipliers for the next stage.
+
+        Prices follow the multipliers, but fall slowly, and not at all for a slack inequality. Steps
+        that are too long to stay inside would raise both without end, so the best point has a say.
+
+        Args:
+            levels: The inequalities at the best point, before this stage and after it.
+        """
+        before, after = levels
+        followed = jnp.maximum(_MARKUP * multipliers, prices / _MARKUP)
+        prices = jnp.where(multipliers > _SLACK * prices, followed, prices)
+        if noisy:  # Its steps are slow to mend a violation, at any price.
+            enough = (before > 0) & (after < _MENDED * before)
+            prices = jnp.where(enough, jnp.minimum(prices, self.prices), prices)
+        overpriced = self.unused(multipliers, after) > _OVERPRICED * jnp.abs(value)
+        multipliers = jnp.where(overpriced, multipliers / _MARKUP**2, multipliers)
+        return jnp.where(
+            overpriced, jnp.minimum(prices, self.prices) / _MARKUP, prices
+        ), multipliers
 
     def step(
         self,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssmd_jax.solving._bundle import tighten
-from ssmd_jax.solving._cuts import Certifier, Cuts, join
+from ssmd_jax.solving._cuts import Certifier, Cuts, join, rounding
 from ssmd_jax.solving._ending import RestartSearch, with_verdict
 from ssmd_jax.solving._gradient_check import Verdict, Visits
 
@@ -54,5 +54,6 @@ def tightened(
     refuted = search.evidence.refuted | (above & (confirmed | vetted)).any()
     refuted |= overshot & was_suspect
     bundle = tighten(certifier, saddle, cuts, centre, search.metric.entry_scale(), effort=length)
+    refuted |= bundle.saddle.bound > search.witness + margin + rounding(search.witness)
     evidence = search.evidence._replace(refuted=refuted)
     return with_verdict(search._replace(bundle=bundle, evidence=evidence), visits, verdict)

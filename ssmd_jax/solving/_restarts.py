@@ -17,7 +17,7 @@ from ssmd_jax.solving._ending import Goal, RestartSearch
 from ssmd_jax.solving._flat_problem import Judged, Sample, either, tamed, unless_ended
 from ssmd_jax.solving._geometry import Factor, Geometry
 from ssmd_jax.solving._gradient_check import LOSS_ROUNDINGS, Visits, verdict_on
-from ssmd_jax.solving._inequalities import Ascent, next_prices, raised_prices, sensitivity
+from ssmd_jax.solving._inequalities import Ascent, raised_prices, sensitivity
 from ssmd_jax.solving._interior import interior_of, landmarks_around, nudged
 from ssmd_jax.solving._metric_fit import refit
 from ssmd_jax.solving._proof import tightened
@@ -212,13 +212,17 @@ class RestartSolver(NamedTuple):
             (runs.multipliers[local], run.gradient),
             (anchor.multipliers, search.gradient),
         )
+        unused = ascent.unused(multipliers, levels).sum()
+        next_prices, multipliers = ascent.following(
+            prices, multipliers, levels=(judged.levels[0], levels), value=value, noisy=problem.noisy
+        )
         new = search._replace(
             anchor=Anchor(x, multipliers, levels, anchor.unit, interior_of(landmarks)),
             value=value,
             gradient=gradient,
             metric=fitted,
             grid=grid.scaled(growth),
-            prices=next_prices(prices, multipliers),
+            prices=next_prices,
             num_steps=search.num_steps + length,
         )
         seen = {"old_centre": anchor.point, "averages": averages, "landmarks": landmarks}
@@ -236,6 +240,7 @@ class RestartSolver(NamedTuple):
         ruined, free = ~(of_runs[followed] <= slack + jnp.abs(value)), run.held == 0
         if geometry.equalities is not None:  # An equality may balance a steady gradient.
             free &= ~geometry.equalities.any(axis=0)
+        steady = run.steady & free & (geometry.rank > 0)
         outcome = _ending.Outcome(
             gain=-merits[best],
             failed=~alive.all() & ~(alive & runs.move.any(axis=1)).any(),
@@ -244,12 +249,16 @@ class RestartSolver(NamedTuple):
             open_gain=(jnp.abs(pull) * reach).sum(),
             tied=tied,
             violated=ascent.violated(levels, problem.num_draws(length), goal.tol),
-            one_sided=geometry.rank > 0 and (run.steady & free).any(),
+            one_sided=steady.any(),
+            steady_gain=jnp.where(steady, jnp.abs(run.gradient * x), 0).sum(),
+            unused=unused,
+            margin_cost=(multipliers * ascent.margins).sum(),
         )
         starts = jnp.tile(x, (NUM_STEPSIZES, 1))
         if not problem.noisy:
             handed_down = (search.starts[best - 1] != anchor.point).any() & (best > 1)
             onward = (outcome.gain <= allowance) | handed_down
+            onward &= ~run.steady.all()  # It met no kink, so longer steps deserve a fair trial.
             starts = search.grid.starts(starts, averages, alive & onward)
         if new.bundle is not None:  # The shortest stepsize tries the point that the cuts favour.
             starts = jnp.concatenate([new.bundle.saddle.point[None], starts[1:]])

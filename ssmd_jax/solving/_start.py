@@ -19,34 +19,42 @@ _POLYAK_DIVISOR = 30  # of Polyak's stepsize for an optimum of 0. Only the units
 _FIRST_NUDGE = 1e-3  # of the way to the interior, if the start's own gradient can set no units
 
 
-def _projected(problem: FlatProblem, params: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The projection, and an interior point. The second pass has its landmarks about the first."""
+def _projected(problem: FlatProblem, params: jax.Array) -> tuple[jax.Array, ...]:
+    """The projections of the params and of 0, and an interior point.
+
+    The second pass has its landmarks about the first one's projection.
+    """
 
     def project(_: jax.Array, points: jax.Array) -> jax.Array:
         around = tamed(landmarks_around(points[0], jnp.ones_like(params), 0, pairs=1))
-        return jax.vmap(problem.project)(jnp.concatenate([points[:1], around]))
+        return jax.vmap(problem.project)(jnp.concatenate([points[:1], 0 * params[None], around]))
 
-    points = jax.lax.fori_loop(0, 2, project, jnp.tile(params, (3, 1)))
-    return points[0], interior_of(points[1:])
+    points = jax.lax.fori_loop(0, 2, project, jnp.tile(params, (4, 1)))
+    return points[0], points[1], interior_of(points[2:])
 
 
 def first_search(
     geometry: Geometry, params: jax.Array, key: jax.Array, *, num_levels: int, proving: bool
 ) -> RestartSearch:
     problem, zeros = geometry.problem, jnp.zeros(num_levels, params.dtype)
-    x, interior = _projected(problem, params)
+    x, origin, interior = _projected(problem, params)
     near = x + _FIRST_NUDGE * (interior - x)
     lagrangian = functools.partial(problem.lagrangian, multipliers=zeros)
     on_all_rows = functools.partial(lagrangian, sample=Sample(key, problem.args))
     if problem.stochastic:
-        value, gradient, levels = on_all_rows(x)
+        points = jnp.stack([x, origin] if proving else [x])
+        values, (gradient, *_), levels = jax.vmap(on_all_rows)(points)
         at = jnp.where(jnp.isfinite(gradient).all() & gradient.any(), x, near)
         draws = jnp.arange(NUM_STEPSIZES)
         gradients = jax.vmap(lambda k: lagrangian(at, sample=problem.draw(key, k))[1])(draws)
         other = jnp.nanmean(gradients, axis=0)
     else:
-        values, gradients, levels = jax.vmap(on_all_rows)(jnp.stack([x, near, interior]))
-        value, levels, (gradient, other, far) = values[0], levels[0], gradients
+        values, gradients, levels = jax.vmap(on_all_rows)(jnp.stack([x, near, interior, origin]))
+        gradient, other, far, _ = gradients
+    # A clip can make a loss flat far from 0, where every test of a gradient would pass.
+    witness = values[-1] + problem.penalty_at(origin)
+    usable = jnp.isfinite(witness + origin.sum()) & (levels[-1] <= 0).all()
+    value, levels = values[0], levels[0]
     gradient = jnp.where(jnp.isfinite(gradient).all() & gradient.any(), gradient, other)
     if not problem.stochastic:
         far *= jnp.abs(gradient).max() / jnp.abs(far).max()
@@ -63,6 +71,7 @@ def first_search(
         anchor=Anchor(x, zeros, levels, unit, interior),
         value=value,
         first_value=value,
+        witness=jnp.where(usable & proving, witness, jnp.inf),
         gradient=gradient,
         starts=jnp.tile(x, (NUM_STEPSIZES, 1)),
         metric=Metric.diagonal(scale, geometry.rank),
