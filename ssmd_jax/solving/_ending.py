@@ -32,6 +32,7 @@ _LAST_GAIN = 0.3  # Out of steps, it has stalled if the last half of them gained
 _VANISHED = 2  # A value of at most so many roundings of the params' effect on it counts as 0.
 _COARSE = 1e-3  # Rounding the params should change the value by less, whatever tol is.
 _LARGEST_ZERO = 0.01  # A larger value is not passed off as 0, however large the start's was.
+_FEW_TO_PROVE = 16  # With so few params and exact gradients, the cuts close in on an optimum.
 _OPEN_SHARE = 0.25  # of the value. If the steps leave open a larger gain, much may be left.
 
 
@@ -131,9 +132,9 @@ class Outcome(NamedTuple):
         tied: Whether the search is still on a plateau of tied pieces at its start.
         violated: Whether an inequality is violated by more than the tolerance.
         one_sided: Whether a free entry's gradient is steady, so that its steps are too short.
-        steady_gain: What such entries would gain on a move of their own size.
-        unused: What the room inside the inequalities is worth, by their multipliers.
-        margin_cost: What it costs to aim inside the inequalities by more than their rounding.
+        unspent: What such entries would gain on a move of their own size, plus what the room
+            inside the inequalities is worth by their multipliers.
+        cancelled: The rounding of the inequalities' terms, which cancel in the Lagrangian.
     """
 
     gain: jax.Array
@@ -144,9 +145,8 @@ class Outcome(NamedTuple):
     tied: jax.Array
     violated: jax.Array
     one_sided: jax.Array
-    steady_gain: jax.Array
-    unused: jax.Array
-    margin_cost: jax.Array
+    unspent: jax.Array
+    cancelled: jax.Array
 
 
 def gap_of(value: jax.Array, search: RestartSearch) -> jax.Array:
@@ -191,51 +191,79 @@ def _first_of(reasons: dict[int, jax.Array], default: int) -> jax.Array:
     return code
 
 
+def _drifts(search: RestartSearch, outcome: Outcome, geometry: Geometry, goal: Goal) -> jax.Array:
+    value = search.value
+    # A full metric finds its way along kinks, so a run that has come far in one is believed.
+    full = geometry.rank == search.anchor.point.size
+    progress = jnp.abs(search.first_value - value) if full else 0
+    drifts = outcome.open_gain > _OPEN_SHARE * (jnp.abs(value) + progress) + goal.atol
+    return drifts & ~search.evidence.vanished | outcome.tied
+
+
+def _doubt(
+    search: RestartSearch, outcome: Outcome, geometry: Geometry, goal: Goal, *, drifts: jax.Array
+) -> jax.Array:
+    """The first reason not to trust a stall, or 0."""
+    problem, evidence, x = geometry.problem, search.evidence, search.anchor.point
+    size, gap = jnp.abs(search.value), evidence.gaps[-1]
+    may_be_zero = evidence.vanished | (size <= _COARSE**1.5 * jnp.abs(search.first_value))
+    may_be_zero &= size <= _LARGEST_ZERO
+    much = _OPEN_SHARE * size + goal.atol
+
+    swamped = rounding(geometry.rounded_size(x)) / 2 > _COARSE * jnp.maximum(jnp.abs(x), 1)
+    coarse = evidence.blur + outcome.cancelled > jnp.maximum(goal.allowance(size), _COARSE * size)
+    coarse &= ~may_be_zero | (swamped & (outcome.slope > 0)).any()
+    unproven = (gap > much + jnp.where(may_be_zero, _LARGEST_ZERO, 0)) & (gap < jnp.inf)
+    doubts = {
+        _solution.VIOLATED: outcome.violated,
+        _solution.NOT_CONVEX: evidence.refuted,
+        _solution.WRONG_GRADIENT: evidence.faults > _MOST_FAULTS,
+        _solution.STUCK: drifts & (not problem.noisy) | ~may_be_zero & (outcome.unspent > much),
+        _solution.COARSE: coarse | swamped.any() & outcome.ruined,
+        _solution.UNPROVEN: unproven & (x.size <= _FEW_TO_PROVE and not problem.stochastic),
+    }
+    return _first_of(doubts, 0)
+
+
+def _recorded(search: RestartSearch, outcome: Outcome, geometry: Geometry, goal: Goal) -> Evidence:
+    """The evidence, with that of one more stage."""
+    before, x, size = search.evidence, search.anchor.point, jnp.abs(search.value)
+    problem, slope = geometry.problem, outcome.slope
+    if problem.penalty is not None:
+        slope += jnp.abs(jax.grad(problem.penalty_at)(x))
+    slope, peak = jnp.where(slope < jnp.inf, slope, 0), jnp.maximum(before.peak, jnp.abs(x))
+    # Near an optimum of 0 the squares in a gradient may underflow, which is no divergence.
+    underflow = outcome.failed & (size < jnp.minimum(rounding(search.first_value), _LARGEST_ZERO))
+    vanished = underflow | (size <= _VANISHED * rounding(slope * peak).sum())
+    evidence = before._replace(
+        gains=jnp.append(before.gains[1:], jnp.where(vanished & before.vanished, 0, outcome.gain)),
+        failures=jnp.where(outcome.failed & ~underflow, before.failures + 1, 0),
+        peak=peak,
+        blur=(slope * rounding(geometry.rounded_size(x))).sum() / 2,
+        vanished=vanished,
+    )
+    gap = gap_of(search.value, search._replace(evidence=evidence))
+    search = search._replace(evidence=evidence._replace(gaps=jnp.append(before.gaps[1:], gap)))
+    drifts = _drifts(search, outcome, geometry, goal)
+    return search.evidence._replace(
+        doubt=_doubt(search, outcome._replace(slope=slope), geometry, goal, drifts=drifts),
+        drifted=(before.drifted | drifts | problem.noisy) & at_start(search, goal),
+    )
+
+
 def with_status(
     search: RestartSearch, outcome: Outcome, geometry: Geometry, goal: Goal
 ) -> RestartSearch:
     """Record a stage, and set the status."""
     before, (x, _, levels, *_), value = search.evidence, search.anchor, search.value
-    problem, slope, failed = geometry.problem, outcome.slope, outcome.failed
-    if problem.penalty is not None:
-        slope += jnp.abs(jax.grad(problem.penalty_at)(x))
-    slope, peak = jnp.where(slope < jnp.inf, slope, 0), jnp.maximum(before.peak, jnp.abs(x))
-    vanished = jnp.abs(value) <= _VANISHED * rounding(slope * peak).sum()
-    # A full metric finds its way along kinks, so a run that has come far in one is believed.
-    progress = jnp.abs(search.first_value - value) if geometry.rank == x.size else 0
-    stuck = outcome.open_gain > _OPEN_SHARE * (jnp.abs(value) + progress) + goal.atol
-    stuck = stuck & ~vanished | outcome.tied
-    error, size = rounding(geometry.rounded_size(x)) / 2, jnp.abs(value)
-    blur, swamped = (slope * error).sum(), error > _COARSE * jnp.maximum(jnp.abs(x), 1)
-    may_be_zero = vanished | (size <= _COARSE**1.5 * jnp.abs(search.first_value))
-    coarse = blur + outcome.margin_cost > jnp.maximum(goal.allowance(value), _COARSE * size)
-    coarse &= ~may_be_zero | (size > _LARGEST_ZERO) | (swamped & (slope > 0)).any()
-    coarse |= swamped.any() & outcome.ruined
-    left = outcome.unused + jnp.where(vanished, 0, outcome.steady_gain)
-    doubts = {
-        _solution.VIOLATED: outcome.violated,
-        _solution.NOT_CONVEX: before.refuted,
-        _solution.WRONG_GRADIENT: before.faults > _MOST_FAULTS,
-        _solution.STUCK: stuck & (not problem.noisy) | (left > _OPEN_SHARE * size + goal.atol),
-        _solution.COARSE: coarse,
-    }
-    evidence = before._replace(
-        gains=jnp.append(before.gains[1:], jnp.where(vanished & before.vanished, 0, outcome.gain)),
-        failures=jnp.where(failed, before.failures + 1, 0),
-        peak=peak,
-        blur=blur,
-        vanished=vanished,
-        doubt=_first_of(doubts, 0),
-        drifted=(before.drifted | stuck | problem.noisy) & at_start(search, goal),
-    )
+    problem, evidence = geometry.problem, _recorded(search, outcome, geometry, goal)
+    gap, vanished, failed = evidence.gaps[-1], evidence.vanished, evidence.failures > 0
     search, spent = search._replace(evidence=evidence), search.num_steps >= goal.max_steps
-    gap = gap_of(value, search)
-    evidence = evidence._replace(gaps=jnp.append(before.gaps[1:], gap))
     allowance = goal.allowance(jnp.abs(value) + (search.prices * jnp.maximum(levels, 0)).sum())
     stalled = evidence.gains.sum() <= STALL_GAIN * allowance
     stalled &= ~(gap < _STALL_GAP * before.gaps[0]) | vanished
     settled = evidence.gains[_WINDOW // 2 :].sum() <= _LAST_GAIN * allowance
-    stalled |= spent & settled & (search.num_steps >= _FEWEST_IN_DOUBT)
+    stalled |= spent & (settled | vanished) & (search.num_steps >= _FEWEST_IN_DOUBT)
     slow = (jnp.isfinite(gap) | (geometry.mirror is not None)) & ~vanished
     slow |= (levels > 0).any() | (evidence.doubt > 0) | evidence.drifted
     patience = jnp.where(slow, _FEWEST_IN_DOUBT, _FEWEST_TO_STALL)

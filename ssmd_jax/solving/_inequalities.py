@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from ssmd_jax._core import floats
 from ssmd_jax._core.value import Number
+from ssmd_jax.solving._cuts import rounding
 from ssmd_jax.solving._flat_problem import flat
 from ssmd_jax.solving._geometry import Factor, Geometry, spectral_norm
 
@@ -172,6 +173,11 @@ class Ascent(NamedTuple):
         share = _SLIVER * tol + _SIZE_ROUNDINGS * float(jnp.finfo(size.dtype).eps)
         uncertain = _NOISE_DEVIATIONS * noise / jnp.sqrt(draws.astype(levels.dtype))
         return (levels > share * size + uncertain).any()
+
+    def cancelled(self, multipliers: jax.Array) -> jax.Array:
+        """The rounding of the terms that cancel in the Lagrangian, and so show in no gradient."""
+        sizes = jnp.broadcast_to(self.sensitivity.size, multipliers.shape)
+        return rounding(multipliers * sizes).sum(-1)
 
     def unused(self, multipliers: jax.Array, levels: jax.Array) -> jax.Array:
         """What the room inside each inequality is worth at these multipliers. At best it is 0."""

@@ -92,14 +92,11 @@ class RestartSolver(NamedTuple):
         old_centre: jax.Array,
         averages: jax.Array,
         landmarks: jax.Array,
-        terms: jax.Array,
+        ascent: Ascent,
         ends: jax.Array,
         key: jax.Array,
     ) -> RestartSearch:
-        """The search with the verdict on a stage's gradients, and with their cuts.
-
-        `terms` is the size of the inequalities' terms in the Lagrangian, for their rounding.
-        """
+        """The search with the verdict on a stage's gradients, and with their cuts."""
         certifier, problem, anchor = self.certifier, self.geometry.problem, search.anchor
         if certifier is not None and problem.stochastic:  # A batch's cuts are not exact.
             problem, all_rows = problem._replace(batch_size=None), Sample(key, problem.args)
@@ -108,7 +105,8 @@ class RestartSolver(NamedTuple):
             found = points, *at_each(points, runs.multipliers, all_rows)[:2], runs.multipliers
             visits = Visits(*(part[None] for part in found))
         allowance = self.goal.allowance(search.value)
-        lost = LOSS_ROUNDINGS * rounding(search.value, search.first_value, terms)
+        lost = LOSS_ROUNDINGS * rounding(search.value, search.first_value)
+        lost += LOSS_ROUNDINGS * ascent.cancelled(ascent.prices)
         test = functools.partial(
             verdict_on,
             problem,
@@ -124,6 +122,7 @@ class RestartSolver(NamedTuple):
         cuts = search.bundle.cuts
         cuts = join(cuts, runs.cuts()) if certifier.wants_means(old_centre) else cuts
         earlier, margin = certifier.moved(cuts, anchor.point - old_centre), allowance + lost
+        visits = visits._replace(values=visits.values - ascent.cancelled(visits.multipliers))
         return tightened(certifier, search, visits, test, earlier, margin=margin, length=ends[-1])
 
     def _ascent(
@@ -216,18 +215,23 @@ class RestartSolver(NamedTuple):
         next_prices, multipliers = ascent.following(
             prices, multipliers, levels=(judged.levels[0], levels), value=value, noisy=problem.noisy
         )
+        grid, slope = grid.scaled(growth), jnp.abs(visits.gradients[:, followed]).mean(axis=0)
+        if geometry.mirror is None:
+            scale = fitted.entry_scale()
+            natural = (reach / scale).max() / (scale * slope).max()
+            grid = grid.recalled(natural, idle=merits[best] >= 0, unbeaten=unbeaten)
         new = search._replace(
             anchor=Anchor(x, multipliers, levels, anchor.unit, interior_of(landmarks)),
             value=value,
             gradient=gradient,
             metric=fitted,
-            grid=grid.scaled(growth),
+            grid=grid,
             prices=next_prices,
             num_steps=search.num_steps + length,
         )
         seen = {"old_centre": anchor.point, "averages": averages, "landmarks": landmarks}
-        terms = (prices * ascent.sensitivity.size).sum()
-        new = self._tested(new, runs, visits, terms=terms, ends=ends, key=steps_key, **seen)
+        priced = ascent._replace(prices=prices)
+        new = self._tested(new, runs, visits, ascent=priced, ends=ends, key=steps_key, **seen)
 
         # The longest run that stayed near the optimum has the best estimate of the least gradient.
         # One beside a run that strayed may have started from there, and its move is the way back.
@@ -236,7 +240,6 @@ class RestartSolver(NamedTuple):
         sane = jnp.maximum(jnp.where(strayed, indices - 2, indices[-1]).min(), followed)
         pull = geometry.pull(metric, search.starts[sane], runs.move[sane])
         pull /= stepsizes[sane] * length.astype(x.dtype) / 3  # The stepsize falls as a square.
-        slope = jnp.abs(visits.gradients[:, followed]).mean(axis=0)
         ruined, free = ~(of_runs[followed] <= slack + jnp.abs(value)), run.held == 0
         if geometry.equalities is not None:  # An equality may balance a steady gradient.
             free &= ~geometry.equalities.any(axis=0)
@@ -250,9 +253,8 @@ class RestartSolver(NamedTuple):
             tied=tied,
             violated=ascent.violated(levels, problem.num_draws(length), goal.tol),
             one_sided=steady.any(),
-            steady_gain=jnp.where(steady, jnp.abs(run.gradient * x), 0).sum(),
-            unused=unused,
-            margin_cost=(multipliers * ascent.margins).sum(),
+            unspent=unused + jnp.where(steady, jnp.abs(run.gradient * x), 0).sum(),
+            cancelled=ascent.cancelled(multipliers),
         )
         starts = jnp.tile(x, (NUM_STEPSIZES, 1))
         if not problem.noisy:

@@ -26,8 +26,11 @@ _DOUBTS = (
     "at {value:.6g}, where rounding the params changes the loss by more than the tolerance. Use "
     "float64, or shift and scale the params so that the solution is near 0 and its entries are of "
     "like size, or raise tol or atol.",
+    "at {value:.6g} with a gap of {gap:.2g}, which on so few params usually closes at the optimum. "
+    "Try another start. If a gradient is infinite on an edge of the set, as that of a square root "
+    "is at 0, keep the set slightly away from there. Otherwise give a tighter set.",
 )
-VIOLATED, NOT_CONVEX, WRONG_GRADIENT, STUCK, COARSE = range(1, len(_DOUBTS) + 1)
+VIOLATED, NOT_CONVEX, WRONG_GRADIENT, STUCK, COARSE, UNPROVEN = range(1, len(_DOUBTS) + 1)
 _DIVERGED = (
     "solve diverged after {num_steps} steps, and returns the best point so far. The loss may have "
     "no minimum, or it or its gradient may not be finite nearby. Give a constraint that keeps the "
@@ -106,7 +109,7 @@ class Solution(NamedTuple):
                 "solution i of many, use jax.tree.map(lambda leaf: leaf[i], solutions)."
             )
         code, doubt = int(self.status.code), int(self.status._doubt or 0)
-        if code == DIVERGED or (code == OUT_OF_STEPS and doubt in (0, STUCK)):
+        if code == DIVERGED or (code == OUT_OF_STEPS and doubt in (0, STUCK, UNPROVEN)):
             return (_DIVERGED if code == DIVERGED else _OUT_OF_STEPS).format(**self._asdict())
         text = f"solve ended {self.status} {_DOUBTS[doubt - 1]}"
         return text.format(**self._asdict()) if doubt else None

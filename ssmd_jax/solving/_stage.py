@@ -172,6 +172,7 @@ def run_stage(
             lost=~defined & (misses >= jnp.minimum(RETRIES, ends[-1])),
         )
         if certifier is not None and certifier.wants_means(x):
+            value -= ascent.cancelled(at.multipliers)
             height, slope = certifier.cuts(x, value, gradient, anchor.point)
             weight = jnp.where(misses == 0, ((done + 1) / duration) ** (power // 2), 0)
             run = run._replace(cut=run.cut.added(jnp.append(slope, height), weight))

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ssmd_jax.solving._flat_problem import either
+
 NUM_STEPSIZES = 8
 _EVEN = np.arange(NUM_STEPSIZES) - (NUM_STEPSIZES - 1) / 2
 _WIDE = 8.0**_EVEN
@@ -13,6 +15,7 @@ _NOISY = 2.0**_EVEN
 # At a kink the shortest steps look best until the metric is right. The long ones find the way out.
 _NARROW = 3.0 ** np.array([-3, -2, -1, 0, 1, 2, 4, 6])
 _HEADROOM = 1e-4  # The middle stays this far from overflow, so that the longest stepsize is finite.
+_RUN_OFF = 1e8  # Steps this many times as long as the params only throw them against the set.
 
 
 class StepsizeGrid(NamedTuple):
@@ -58,6 +61,19 @@ class StepsizeGrid(NamedTuple):
         source = np.minimum(np.arange(NUM_STEPSIZES) + 1, NUM_STEPSIZES - 1)
         onward = usable[source] & self.bracketed & (_NARROW > 1)
         return jnp.where(onward[:, None], averages[source], best)
+
+    def recalled(
+        self, natural: jax.Array, *, idle: jax.Array, unbeaten: jax.Array
+    ) -> "StepsizeGrid":
+        """Begin again at the `natural` stepsize, if the grid has run off with nothing to show.
+
+        All steps that are far too long end alike, as do all that are far too short, so comparing
+        them does not lead back. A natural step is about as long as the params.
+        """
+        share, least = self.middle / natural, float(jnp.finfo(natural.dtype).eps) ** 2
+        too_long, too_short = idle & (share > _RUN_OFF), unbeaten & (share < least)
+        lost = (too_long | too_short) & (natural > 0) & (natural < jnp.inf)
+        return either(lost, StepsizeGrid(natural / _NARROW[-1].item(), too_short), self)
 
     def scaled(self, factor: jax.Array) -> "StepsizeGrid":
         limit = float(jnp.finfo(self.middle.dtype).max) * _HEADROOM

@@ -66,3 +66,26 @@ def test_a_loss_that_a_clip_makes_flat_at_the_start_is_not_certified_there():
     with pytest.warns(RuntimeWarning, match="not convex"):
         found = sj.solve(log_loss, 1.0, key=KEY, constraint=sj.sets.Box(-2.0, 2.0), exact=True)
     assert found.gap == np.inf
+
+
+@pytest.mark.slow
+def test_a_gap_covers_the_rounding_of_inequalities_whose_terms_are_large():
+    @quick_jit
+    def least(costs, offset, rows, limits):
+        return sj.solve(
+            lambda x, key: costs @ x + offset,
+            jnp.full(4, 90.0),
+            key=KEY,
+            inequalities=lambda x, key: rows @ x - limits,
+            constraint=sj.sets.Box(80.0, 120.0),
+            exact=True,
+        )
+
+    for seed in range(16):
+        rng = np.random.default_rng(seed)
+        rows, vertex = np.float32(np.eye(4) + rng.normal(size=(4, 4)) / 4), rng.normal(100, 1, 4)
+        costs, limits = np.float32(-rng.uniform(0.2, 1, 4) @ rows), np.float32(rows @ vertex)
+        offset = np.float32(-costs @ vertex)
+        optimum = costs @ np.linalg.solve(np.float64(rows), np.float64(limits)) + offset
+        found = least(costs, offset, rows, limits)
+        assert found.value - found.gap <= optimum and found.gap < 0.1
