@@ -98,6 +98,11 @@ def matmul(a: ArrayLike, b: ArrayLike) -> jax.Array:
     return jnp.matmul(a, b, precision=HIGHEST)
 
 
+def nan_for_infinity(matrix: jax.Array) -> jax.Array:
+    """For a factorisation. LAPACK refuses a NaN, but may never return from an infinity."""
+    return jnp.where(jnp.isinf(matrix), jnp.nan, matrix)
+
+
 def symmetric_part(matrix: jax.Array) -> jax.Array:
     return matrix / 2 + matrix.T / 2
 

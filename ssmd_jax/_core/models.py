@@ -41,6 +41,10 @@ def is_variable(node: object) -> bool:
     return _is_nnx(node, "Variable")
 
 
+def is_nnx(node: object) -> bool:
+    return _is_nnx(node, "Module", "Variable")
+
+
 def is_state(node: object) -> bool:
     """Whether it is an NNX variable that is not a param."""
     return is_variable(node) and not _is_nnx(node, "Param")
@@ -51,6 +55,39 @@ def has_settings(params: PyTree) -> bool:
     modules = list(filter(_is_module, jax.tree.leaves(params, is_leaf=_is_module)))
     in_modules = (is_weight(leaf) or isinstance(leaf, float) for leaf in jax.tree.leaves(modules))
     return not all(in_modules) or any(map(callable, jax.tree.leaves(params)))
+
+
+def _is_equinox_state(node: object) -> bool:
+    equinox = sys.modules.get("equinox")
+    return equinox is not None and isinstance(node, equinox.nn.State)
+
+
+def trained(params: PyTree) -> list[bool]:
+    """For each leaf, whether it is a weight and not state, such as batch statistics.
+
+    In NNX the weights are the `nnx.Param`s. If there are no weights at all, every leaf is one.
+    """
+
+    def holds_state(node: object) -> bool:
+        return is_nnx(node) or _is_equinox_state(node)
+
+    found = [
+        _is_nnx(part, "Param") or not holds_state(node)
+        for node in jax.tree.leaves(params, is_leaf=holds_state)
+        for part in jax.tree.leaves(node, is_leaf=is_variable)
+        for _ in jax.tree.leaves(part)
+    ]
+    return found if any(found) else [True] * len(found)
+
+
+def in_equinox(params: PyTree) -> list[bool]:
+    """For each leaf or NNX variable, whether it is in an Equinox model that has float arrays."""
+    parts = jax.tree.leaves(params, is_leaf=lambda node: _is_module(node) or is_variable(node))
+    found: list[bool] = []
+    for part in parts:
+        inside = _is_module(part) and any(map(is_weight, jax.tree.leaves(part)))
+        found += [inside] * len(jax.tree.leaves(part, is_leaf=is_variable))
+    return found
 
 
 def roles(model: PyTree) -> PyTree:
@@ -68,8 +105,8 @@ def roles(model: PyTree) -> PyTree:
         return label(node, Role.PARAM if _is_nnx(node, "Param") else Role.STATE)
 
     def of_node(node: PyTree) -> PyTree:
-        if _is_nnx(node, "Module", "Variable"):
+        if is_nnx(node):
             return jax.tree.map(of_variable, node, is_leaf=is_variable)
         return label(node, Role.PARAM) if only_weights else Role.PARAM
 
-    return jax.tree.map(of_node, model, is_leaf=lambda node: _is_nnx(node, "Module", "Variable"))
+    return jax.tree.map(of_node, model, is_leaf=is_nnx)

@@ -30,9 +30,9 @@ def axes(axis: Axis) -> tuple[int, ...]:
     return () if axis is None else axis if isinstance(axis, tuple) else (axis,)
 
 
-def freeze_axis(owner: Any) -> None:
-    """Check the `axis` of a value that is being built, and make it hashable."""
-    axis = owner.axis
+def freeze_axis(owner: Any, name: str = "axis") -> None:
+    """Check the axes in a field of a value that is being built, and make them hashable."""
+    axis = getattr(owner, name)
     try:
         if isinstance(axis, list | tuple):
             axis = tuple(map(operator.index, axis))
@@ -40,23 +40,24 @@ def freeze_axis(owner: Any) -> None:
             axis = operator.index(axis)
     except TypeError:
         raise TypeError(
-            f"axis must be an integer or a tuple of integers, and not traced, got {axis!r}."
+            f"{name} must be an integer or a tuple of integers, and not traced, got {axis!r}."
         ) from None
     if len(set(axes(axis))) < len(axes(axis)):
-        raise ValueError(f"axis={axis} repeats an axis. Name each one once.")
-    object.__setattr__(owner, "axis", axis)
+        raise ValueError(f"{name}={axis} repeats an axis. Name each one once.")
+    object.__setattr__(owner, name, axis)
 
 
-def _check_axis(axis: Axis, shape: tuple[int, ...]) -> None:
-    if not all(-len(shape) <= one < len(shape) for one in axes(axis)):
-        raise ValueError(
-            f"axis={axis} does not exist in a leaf of shape {shape}. Use sets.Product.matching, "
-            "optax.masked or optax.partition to choose the leaves that it applies to."
-        )
-    if len({one % len(shape) for one in axes(axis)}) < len(axes(axis)):
-        raise ValueError(
-            f"axis={axis} repeats an axis of a leaf of shape {shape}. Name each one once."
-        )
+def _check_axis(axis: Axis, x: PyTree) -> None:
+    for path, leaf in [] if axis is None else jax.tree.leaves_with_path(x):
+        shape, name = np.shape(leaf), jax.tree_util.keystr(path)
+        where = f"a leaf of shape {shape}" + (f", at {name}" if name else "")
+        if not all(-len(shape) <= one < len(shape) for one in axes(axis)):
+            raise ValueError(
+                f"axis={axis} does not exist in {where}. Use sets.Product.matching or "
+                "penalties.matching to choose the leaves that it applies to."
+            )
+        if len({one % len(shape) for one in axes(axis)}) < len(axes(axis)):
+            raise ValueError(f"axis={axis} repeats an axis of {where}. Name each one once.")
 
 
 def _lift(function: Callable[..., Number], reflected: bool = False) -> Callable[..., "Vector"]:
@@ -283,6 +284,7 @@ def _entries(name: str, piece: Number, shape: tuple[int, ...], dtype: np.dtype) 
 
 def vectors(x: PyTree, axis: Axis = None, **data: PyTree) -> Iterator[list[Any]]:
     """The vectors in `x`, each followed by the matching part of every item of `data`."""
+    _check_axis(axis, x)
     leaves = jax.tree.leaves(x)
     given = {name: match(name, item, x) for name, item in data.items() if item is not None}
     given["x"] = leaves
@@ -290,7 +292,6 @@ def vectors(x: PyTree, axis: Axis = None, **data: PyTree) -> Iterator[list[Any]]
     groups = [everything] if axis is None else [range(i, i + 1) for i in everything]
     for group in filter(None, groups):
         shapes = tuple(np.shape(leaves[i]) for i in group)
-        _check_axis(axis, shapes[0])
         dtype = floats.work_dtype([leaves[i] for i in group])
         made = {
             name: Vector(

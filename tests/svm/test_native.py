@@ -14,6 +14,7 @@ import threadpoolctl
 from scipy import sparse
 
 from ssmd_jax import svm
+from ssmd_jax._core import cpus
 from ssmd_jax.svm._native import _extension, _matrix, _workers
 from tests.helpers import count_compilations, run_python
 from tests.svm.problems import assert_certified, noisy, uneven_text, value
@@ -50,9 +51,9 @@ def test_the_number_of_threads_changes_no_bit(native, monkeypatch, data):
 )
 def test_the_threads_follow_the_affinity_and_omp_num_threads(monkeypatch, wanted, threads):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(6)), raising=False)
-    monkeypatch.setattr(_workers, "cpu_quota", lambda: 5.5)
+    monkeypatch.setattr(cpus, "cpu_quota", lambda: 5.5)
     monkeypatch.setenv("OMP_NUM_THREADS", wanted)
-    assert _workers.thread_count() == threads
+    assert cpus.thread_count() == threads
 
 
 @pytest.mark.parametrize(
@@ -74,11 +75,11 @@ def test_the_threads_keep_to_a_cgroups_quota(monkeypatch, tmp_path, line, files,
     for name, text in (files | {"proc/self/cgroup": line}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    quota = _workers.cpu_quota(tmp_path)
-    monkeypatch.setattr(_workers, "cpu_quota", lambda: quota)
+    quota = cpus.cpu_quota(tmp_path)
+    monkeypatch.setattr(cpus, "cpu_quota", lambda: quota)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(6)), raising=False)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    assert _workers.thread_count() == threads
+    assert cpus.thread_count() == threads
 
 
 @pytest.mark.parametrize("limit", [1, 3])
@@ -198,6 +199,7 @@ def test_a_forked_worker_fits_or_is_told_the_remedy(backend):
 FORKS = """
 import multiprocessing, jax, numpy as np
 from ssmd_jax import svm
+from ssmd_jax._core import cpus
 from tests.svm.problems import noisy
 
 def child():
