@@ -10,6 +10,7 @@ MOVED = {  # the old name, and the present one
     "loops._solve._api.solve": "solving.solve",
     "loops._solve._solution.Solution": "solving.Solution",
     "loops._solve._solution.Status": "solving.Status",
+    "sets._spectral.NuclearBall": "sets.NuclearBall",
     "svm._launch.Fit": "svm.Fit",
     "svm._result.Remark": "svm._result.BackendName",
 }

@@ -51,7 +51,7 @@ class MatrixEntropy(DualMirror):
         """The quantum relative entropy tr(Z log Z − Z log X − Z + X)."""
         total = -vector.dot(self.gradient(x), z)
         for left, right in zip(sets.as_matrices(self, x), sets.as_matrices(self, z), strict=True):
-            values = jnp.maximum(jnp.linalg.eigvalsh(right), 0)
+            values = jnp.maximum(jnp.linalg.eigvalsh(floats.nan_for_infinity(right)), 0)
             total += jnp.sum(xlogy(values, values) - values) + jnp.linalg.trace(left).sum()
         return total
 
@@ -77,5 +77,5 @@ class MatrixEntropy(DualMirror):
         return 1 / (sets.count_sets(like) * trace)
 
     def dual_norm(self, gradient: PyTree) -> jax.Array:
-        spectra = [jnp.linalg.eigvalsh(matrix) for matrix in sets.as_matrices(self, gradient)]
-        return vector.largest(lambda v: abs(v).max(), spectra)
+        matrices = map(floats.nan_for_infinity, sets.as_matrices(self, gradient))
+        return vector.largest(lambda v: abs(v).max(), list(map(jnp.linalg.eigvalsh, matrices)))

@@ -27,12 +27,14 @@ from ssmd_jax.sets._boxes import (
 from ssmd_jax.sets._enclosure import enclosure_of
 from ssmd_jax.sets._intersection import Intersection
 from ssmd_jax.sets._iteration import Convergence, IterativeSet, project_and_report
+from ssmd_jax.sets._matrix_ball import MatrixBall
 from ssmd_jax.sets._monotone import Monotone
+from ssmd_jax.sets._nuclear_ball import NuclearBall
+from ssmd_jax.sets._paths import choose_by_patterns, paths_of
 from ssmd_jax.sets._polyhedra import Polyhedron, Transport, has_rows, project_roughly
 from ssmd_jax.sets._product import Product, map_parts, parts_of
 from ssmd_jax.sets._section import Section, section_of
 from ssmd_jax.sets._spectral import (
-    NuclearBall,
     PSDCone,
     Spectraplex,
     as_matrices,

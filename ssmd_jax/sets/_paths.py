@@ -30,11 +30,22 @@ def _map_paths(function: Callable[[str, Role], Any], node: PyTree, *keys: str) -
     return None if all(child is None for child in mapped.values()) else mapped
 
 
-def by_patterns(params: PyTree, patterns: Mapping[str, Any]) -> PyTree:
-    """Nested dicts with, for each leaf, the value of the first pattern that matches its path."""
-    roles = models.roles(params)
+def paths_of(tree: PyTree) -> list[str]:
+    """The path of each leaf."""
+    paths: list[str] = []
+    _map_paths(lambda path, _: paths.append(path), jax.tree.map(lambda _: Role.PARAM, tree))
+    return paths
+
+
+def choose_by_patterns(params: PyTree, patterns: Mapping[str, Any]) -> dict[str, Any]:
+    """For the path of each leaf that is matched, the value of the first pattern that matches it."""
+    if not isinstance(patterns, Mapping) or not all(isinstance(key, str) for key in patterns):
+        raise TypeError(
+            f'patterns must map strings to sets or penalties, as {{"*/kernel": sets.L2Ball(1.0)}} '
+            f"does, got {patterns!r}."
+        )
     found: dict[str, Role] = {}
-    _map_paths(found.__setitem__, roles)
+    _map_paths(found.__setitem__, models.roles(params))
     paths = [path for path, role in found.items() if role != Role.SETTING]
     chosen: dict[str, Any] = {}
     for pattern, value in patterns.items():
@@ -51,4 +62,9 @@ def by_patterns(params: PyTree, patterns: Mapping[str, Any]) -> PyTree:
                 "wins. Move it ahead of them, or give one pattern a sets.Intersection."
             )
         chosen = dict.fromkeys(trained, value) | chosen
-    return _map_paths(lambda path, _: chosen.get(path), roles)
+    return chosen
+
+
+def nested(params: PyTree, chosen: Mapping[str, Any]) -> PyTree:
+    """Nested dicts like the params, with what is chosen for each leaf's path."""
+    return _map_paths(lambda path, _: chosen.get(path), models.roles(params))

@@ -1,6 +1,7 @@
 """The Cartesian product: a set for each subtree."""
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,7 +15,8 @@ from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import children
 from ssmd_jax.sets._base import ConvexSet, Set, check_constraint, is_member, name_of, polytope_of
 from ssmd_jax.sets._iteration import Convergence, exact_convergence, project_and_report
-from ssmd_jax.sets._paths import by_patterns
+from ssmd_jax.sets._matrix_ball import MatrixBall
+from ssmd_jax.sets._paths import choose_by_patterns, nested, paths_of
 from ssmd_jax.sets._polytope import Polytope, side_by_side
 
 
@@ -93,12 +95,17 @@ class Product(Set):
         >>> {name: leaf.tolist() for name, leaf in product.project(params)["dense"].items()}
         {'bias': [3.0, 3.0], 'kernel': [[1.0, 1.0]]}
         """
-        if not isinstance(patterns, Mapping) or not all(isinstance(key, str) for key in patterns):
-            raise TypeError(
-                f'patterns must map strings to sets, as {{"*/kernel": sets.L2Ball(1.0)}} does, '
-                f"got {patterns!r}."
-            )
-        return cls(by_patterns(params, patterns))
+        chosen = choose_by_patterns(params, patterns)
+        for path, leaf in zip(paths_of(params), jax.tree.leaves(params), strict=True):
+            for part in getattr(chosen.get(path), "sets", [chosen.get(path)]):
+                if isinstance(part, MatrixBall) and part.guesses_axes(np.ndim(leaf)):
+                    warnings.warn(
+                        f"{name_of(part)} takes {path}, of shape {np.shape(leaf)}, for a stack of "
+                        "matrices on its last two axes, which does not limit the norm of a layer. "
+                        "Pass rows= for the axes of its inputs, or stack= if it is a stack.",
+                        stacklevel=2,
+                    )
+        return cls(nested(params, chosen))
 
     def _split(self, x: PyTree) -> tuple[list[tuple[ConvexSet | None, PyTree]], Any]:
         """Each part with its subtree of `x`, and the structure that joins the subtrees again."""

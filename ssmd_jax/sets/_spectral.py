@@ -1,4 +1,4 @@
-"""Sets of matrices that are defined by eigenvalues or singular values.
+"""Sets of matrices that are defined by their eigenvalues.
 
 The leaves of a pytree are the blocks of one block-diagonal matrix. A leaf with more than two axes
 is a stack, and each matrix on its last two axes is in a set of its own.
@@ -14,24 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core import checks, floats
 from ssmd_jax._core.floats import matmul, symmetric_part
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.sets._balls import project_l1
-from ssmd_jax.sets._base import Set, name_of, radius_or_nan, relative
+from ssmd_jax.sets._base import Set, name_of
 from ssmd_jax.sets._threshold import project_simplex
 
 _Map = Callable[[Vector, Array], Vector]
 _Slope = Callable[[Array], Array]
 
 
-def as_matrices(owner: object, x: PyTree, *, square: bool = True) -> list[Array]:
+def as_matrices(owner: object, x: PyTree) -> list[Array]:
     """The leaves of `x` as matrices, or stacks of them, of one working dtype."""
     for shape in map(np.shape, jax.tree.leaves(x)):
-        if len(shape) < 2 or (square and shape[-2] != shape[-1]):
+        if len(shape) < 2 or shape[-2] != shape[-1]:
             raise ValueError(
-                f"{name_of(owner)} needs {'square ' * square}matrices, got a leaf of shape "
+                f"{name_of(owner)} needs square matrices, got a leaf of shape "
                 f"{shape}. Use sets.Product.matching or optax.masked to choose the leaves."
             )
     return [jnp.asarray(leaf, floats.work_dtype(x)) for leaf in jax.tree.leaves(x)]
@@ -65,6 +64,10 @@ def join(spectra: Sequence[Array]) -> Vector:
     return Vector(tuple(spectra), tuple(values.shape for values in spectra), None)
 
 
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    return jnp.linalg.eigh(floats.nan_for_infinity(matrix))
+
+
 def _compose(basis: Array, values: Array) -> Array:
     return symmetric_part(matmul(basis * values[None, :], basis.T))
 
@@ -78,7 +81,7 @@ def map_eigenvalues(
     `slope(new)` is the derivative of one new eigenvalue in its old one, the others held. It gives
     the derivative at repeated eigenvalues, where that of `eigh` is infinite.
     """
-    spectra, bases = zip(*map(jnp.linalg.eigh, matrices), strict=True)
+    spectra, bases = zip(*map(_eigh, matrices), strict=True)
     return list(map(_compose, bases, function(join(spectra), number).leaves)), join(spectra)
 
 
@@ -88,7 +91,7 @@ def _map_eigenvalues_jvp(
 ) -> PyTree:
     """The Daleckii-Krein formula."""
     (matrices, number), (changes, dnumber) = primals, tangents
-    spectra, bases = zip(*map(jnp.linalg.eigh, matrices), strict=True)
+    spectra, bases = zip(*map(_eigh, matrices), strict=True)
     changes = map(symmetric_part, changes)
     rotated = [matmul(u.T, matmul(d, u)) for u, d in zip(bases, changes, strict=True)]
     dspectra = join([jnp.diagonal(change) for change in rotated])
@@ -107,7 +110,7 @@ def _map_eigenvalues_jvp(
     return (results, join(spectra)), (dresults, dspectra)
 
 
-def _unclipped(new: Array) -> Array:
+def unclipped(new: Array) -> Array:
     return (new != 0).astype(new.dtype)
 
 
@@ -116,7 +119,7 @@ def _project_eigenvalues(owner: object, function: _Map, x: PyTree, number: Numbe
     if not matrices:
         return x
     number = jnp.asarray(number, matrices[0].dtype)
-    moved = map_blocks(lambda b: map_eigenvalues(function, _unclipped, b, number)[0], matrices)
+    moved = map_blocks(lambda b: map_eigenvalues(function, unclipped, b, number)[0], matrices)
     return from_matrices(moved, x)
 
 
@@ -148,66 +151,3 @@ class Spectraplex(Set):
 
     def diameter(self, like: PyTree) -> Array:
         return (2 * count_sets(like)) ** 0.5 * jnp.asarray(self.trace, floats.work_dtype(like))
-
-
-def _map_singular_values(function: Callable[..., Vector], matrices: list[Array]) -> list[Array]:
-    parts: list[Any] = [jnp.linalg.svd(matrix, full_matrices=False) for matrix in matrices]
-    new = function(join([part.S for part in parts])).leaves
-    return [matmul(p.U * s[None, :], p.Vh) for p, s in zip(parts, new, strict=True)]
-
-
-@jax.custom_jvp
-def _project_nuclear(matrices: list[Array], radius: Array) -> list[Array]:
-    return _map_singular_values(lambda s: project_simplex(s, radius, exact=False), matrices)
-
-
-@_project_nuclear.defjvp
-def _project_nuclear_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    """[[0, X], [Xᵀ, 0]] has the eigenvalues ±σ, so the symmetric formula applies to it."""
-
-    def through_dilation(matrices: list[Array], radius: Array) -> list[Array]:
-        corners = [jnp.pad(m, ((0, m.shape[1]), (m.shape[0], 0))) for m in matrices]
-        dilated = [corner + corner.T for corner in corners]
-        moved, values = map_eigenvalues(project_l1, _unclipped, dilated, 2 * radius)
-        inside = abs(values).sum() <= 2 * radius
-        pairs = zip(matrices, moved, strict=True)
-        return [jnp.where(inside, m, big[: len(m), len(m) :]) for m, big in pairs]
-
-    return jax.jvp(through_dilation, primals, tangents)
-
-
-class NuclearBall(Set):
-    """{X: the singular values of X sum to at most radius}."""
-
-    radius: Number
-
-    def __post_init__(self) -> None:
-        checks.nonnegative_scalar("radius", self.radius)
-
-    def project(self, x: PyTree) -> PyTree:
-        matrices = as_matrices(self, x, square=False)
-        if not matrices:
-            return x
-        radius = jnp.asarray(self.radius, matrices[0].dtype)
-        nearest = map_blocks(lambda b: _project_nuclear(b, radius), matrices)
-        return from_matrices([matrix + 0 * radius_or_nan(radius) for matrix in nearest], x)
-
-    def _violation(self, x: PyTree) -> Array:
-        def norm(blocks: list[Array]) -> list[Array]:
-            return [join(list(map(jnp.linalg.svdvals, blocks))).sum()] * len(blocks)
-
-        norms = map_blocks(norm, as_matrices(self, x, square=False))
-        radius = jnp.asarray(self.radius, floats.work_dtype(x))
-        return relative(vector.largest(Vector.max, norms) - radius, radius)
-
-    def linear_minimizer(self, direction: PyTree) -> PyTree:
-        def cheapest(values: Vector) -> Vector:
-            highest = (values < values.max()).select(0, values.map(jnp.ones_like))
-            return highest * (-values.number("radius", self.radius) / highest.sum())
-
-        matrices = as_matrices(self, direction, square=False)
-        corners = map_blocks(functools.partial(_map_singular_values, cheapest), matrices)
-        return from_matrices(corners, direction)
-
-    def diameter(self, like: PyTree) -> Array:
-        return 2 * count_sets(like) ** 0.5 * jnp.asarray(self.radius, floats.work_dtype(like))

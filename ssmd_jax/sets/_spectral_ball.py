@@ -6,22 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ssmd_jax._core import checks, floats, vector
+from ssmd_jax._core import floats, vector
 from ssmd_jax._core.floats import matmul, safe_divide
-from ssmd_jax._core.value import Number, PyTree
+from ssmd_jax._core.value import PyTree
 from ssmd_jax._core.vector import Vector
-from ssmd_jax.sets._base import Set, radius_or_nan, relative
-from ssmd_jax.sets._spectral import as_matrices, from_matrices
-
-
-def _without_infinity(x: Array) -> Array:
-    """LAPACK's SVD refuses a NaN, but may never return from an infinity."""
-    return jnp.where(jnp.isinf(x), jnp.nan, x)
+from ssmd_jax.sets._base import radius_or_nan, relative
+from ssmd_jax.sets._matrix_ball import MatrixBall
 
 
 def _svd(x: Array) -> tuple[Array, Array, Array]:
     """U, the singular values as a row, and Vᵀ."""
-    u, s, vh = jnp.linalg.svd(_without_infinity(x), full_matrices=False)
+    u, s, vh = jnp.linalg.svd(floats.nan_for_infinity(x), full_matrices=False)
     return u, s[..., None, :], vh
 
 
@@ -55,10 +50,14 @@ def _project_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     return _clipped(x, radius, u, s, vh), matmul(within + tall, vh) + matmul(u, wide)
 
 
-class SpectralBall(Set):
+class SpectralBall(MatrixBall):
     """{X: the largest singular value of X ≤ radius}, for each leaf by itself.
 
-    A leaf with more than two axes is a stack of matrices on its last two.
+    Args:
+        radius: The limit on the norm.
+        rows: The axes of a leaf that index the rows of one matrix. Its other axes are the columns.
+            With None, a leaf with more than two axes is a stack of matrices on its last two.
+        stack: The axes that index separate matrices, such as the layers of a scanned model.
 
     >>> import jax.numpy as jnp
     >>> from ssmd_jax import sets
@@ -66,30 +65,24 @@ class SpectralBall(Set):
     [2.0, 0.5]
     """
 
-    radius: Number
-
-    def __post_init__(self) -> None:
-        checks.nonnegative_scalar("radius", self.radius)
-
-    def _matrices(self, x: PyTree) -> tuple[list[Array], Array]:
-        radius = radius_or_nan(jnp.asarray(self.radius, floats.work_dtype(x)))
-        return as_matrices(self, x, square=False), radius
+    def _radius(self, x: PyTree) -> Array:
+        return radius_or_nan(jnp.asarray(self.radius, floats.work_dtype(x)))
 
     def project(self, x: PyTree) -> PyTree:
-        matrices, radius = self._matrices(x)
-        return from_matrices([_project(matrix, radius) for matrix in matrices], x)
+        matrices, radius = self._matrices(x), self._radius(x)
+        return self._leaves([_project(matrix, radius) for matrix in matrices], x)
 
     def _violation(self, x: PyTree) -> Array:
-        matrices, radius = self._matrices(x)
-        spectra = [jnp.linalg.svdvals(_without_infinity(matrix)) for matrix in matrices]
+        matrices, radius = self._matrices(x), self._radius(x)
+        spectra = [jnp.linalg.svdvals(floats.nan_for_infinity(matrix)) for matrix in matrices]
         return relative(vector.largest(Vector.max, spectra) - radius, radius)
 
     def linear_minimizer(self, direction: PyTree) -> PyTree:
-        matrices, radius = self._matrices(direction)
+        matrices, radius = self._matrices(direction), self._radius(direction)
         corners = [-radius * matmul(u, vh) for u, _, vh in map(_svd, matrices)]
-        return from_matrices(corners, direction)
+        return self._leaves(corners, direction)
 
     def diameter(self, like: PyTree) -> Array:
-        matrices, radius = self._matrices(like)
+        matrices, radius = self._matrices(like), self._radius(like)
         rank = sum(math.prod(m.shape[:-2]) * min(m.shape[-2:]) for m in matrices)
         return 2 * radius * math.sqrt(rank)
