@@ -31,12 +31,17 @@ MAKERS = {
     "constrain": lambda number: sj.constrain(
         optax.chain(optax.trace(0.5), optax.rmsprop(number / 10)), SIMPLEX
     ),
+    "constrain with a penalty": lambda number: sj.constrain(
+        optax.sgd(number / 10), penalty=penalties.ElasticNet(0.1, 0.1)
+    ),
+    "lagrangian": lambda number: sj.lagrangian(2, rate=number),
     "ac_sa": lambda number: sj.ac_sa(scale=number, constraint=SIMPLEX, mirror=mirrors.Entropy()),
     "dual_averaging": lambda number: sj.dual_averaging(number, constraint=sets.Box(0, 1)),
     "track_lower_bound": lambda number: sj.bounds.track_lower_bound(averaging.polynomial(number)),
 }
 PARAMS = {"w": np.array([0.25, 0.5], np.float32), "b": np.array(0.25, np.float32)}
 GRADS = {"w": np.array([0.5, -0.25], np.float32), "b": np.array(0.125, np.float32)}
+LEVELS = np.array([0.5, -0.25], np.float32)
 
 
 @pytest.fixture(params=MAKERS)
@@ -45,7 +50,9 @@ def make(request):
 
 
 def step(optimizer, params, state, grads=GRADS):
-    updates, state = optimizer.update(grads, state, params, value=jnp.float32(1), unknown=None)
+    updates, state = optimizer.update(
+        grads, state, params, value=jnp.float32(1), levels=LEVELS, unknown=None
+    )
     return optax.apply_updates(params, updates), state
 
 
@@ -86,7 +93,7 @@ def same(a, b):
 
 def test_every_public_transformation_is_in_the_suite():
     functions = {name for name in sj.transforms.__all__ if name.islower()}
-    assert functions - set(MAKERS) == {"averaged_params", "upgrade_state"}
+    assert functions - set(MAKERS) == {"averaged_params", "multipliers", "upgrade_state"}
 
 
 class TestVariants(chex.TestCase):
@@ -123,7 +130,9 @@ def test_half_precision_keeps_shapes_and_dtypes(make, wide, strict):
     with jax.enable_x64(wide):
         optimizer, params = make(0.5), optax.tree.cast(jax.device_put(PARAMS), jnp.bfloat16)
         state = jax.eval_shape(optimizer.init, params)
-        updates, after = jax.eval_shape(optimizer.update, GRADS, state, params, value=1.0)
+        updates, after = jax.eval_shape(
+            optimizer.update, GRADS, state, params, value=1.0, levels=LEVELS
+        )
         chex.assert_trees_all_equal_shapes_and_dtypes(state, after)
         chex.assert_trees_all_equal_shapes_and_dtypes(updates, params)
         assert not any(leaf.weak_type for leaf in jax.tree.leaves((state, after)))
@@ -139,7 +148,12 @@ def test_unusual_trees_keep_their_structure(make, params):
 def test_tree_map_params_finds_the_param_shaped_parts(make):
     optimizer, params = make(0.5), {"w": np.full(2, 0.5, np.float32), "b": PARAMS["b"]}
     state = optax.tree_map_params(optimizer, lambda leaf: None, optimizer.init(params))
-    assert all(leaf.shape == () for leaf in jax.tree.leaves(state))
+    # What is left has the same shapes whatever those of the params are.
+    wider = optimizer.init({**params, "w": np.full(7, 0.5, np.float32)})
+    chex.assert_trees_all_equal_shapes(
+        state, optax.tree_map_params(optimizer, lambda _: None, wider)
+    )
+    assert make is MAKERS["lagrangian"] or all(leaf.shape == () for leaf in jax.tree.leaves(state))
 
 
 def test_params_and_state_can_be_donated_together(make):
@@ -162,7 +176,7 @@ def test_missing_params_and_integer_params_are_errors(make):
     optimizer = make(0.5)
     with pytest.raises(TypeError, match=r"params\['w'\] must be real floating point, got int32"):
         optimizer.init({"w": jnp.arange(3)})
-    if make is not MAKERS["scale_by_stepsize"]:
+    if make not in (MAKERS["scale_by_stepsize"], MAKERS["lagrangian"]):
         with pytest.raises(ValueError, match=r"update\(grads, state, params\)"):
             optimizer.update(GRADS, optimizer.init(PARAMS))
 

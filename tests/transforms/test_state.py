@@ -54,6 +54,7 @@ def test_the_fields_of_every_state():
         "ProximalState": "steps",
         "ConstrainState": "inner_state normal_state missed",
         "PreconditionerState": "inner_state normal_state",
+        "LagrangianState": "steps multipliers levels memory",
         "AverageState": "steps weight_total weight_error anchor offset",
         "AcSaState": "count centre dual missed average",
         "DualAveragingState": (
