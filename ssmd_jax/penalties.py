@@ -6,8 +6,9 @@
 [2.0, 0.0, -1.0]
 """
 
+from collections.abc import Mapping
 from dataclasses import field
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from ssmd_jax._core.vector import Axis, Vector
 from ssmd_jax.mirrors import project_in_metric
 from ssmd_jax.sets import ConvexSet
 
-__all__ = ["L1", "ElasticNet", "GroupLasso", "Penalty"]
+__all__ = ["L1", "ElasticNet", "GroupLasso", "Penalty", "matching"]
 
 
 @runtime_checkable
@@ -268,3 +269,115 @@ class GroupLasso(_Separable):
         root = find_root(probe, Threshold(zero, zero), at_most=True)[0].high
         multiplier = with_derivative(excess, root)
         return jax.tree.map(lambda z: jnp.where(radius == 0, 0 * z, z), point(multiplier))
+
+
+class _Matched(_Separable):
+    """A penalty for each of some leaves, which are known by their paths."""
+
+    parts: dict[str, Penalty]
+
+    def for_leaves(self, x: PyTree) -> list[Penalty | None]:
+        paths = sets.paths_of(x)
+        if paths and (missing := self.parts.keys() - set(paths)):
+            raise ValueError(
+                f"The penalty covers {sorted(missing)}, but the params have only {paths}. Give "
+                "penalties.matching the params that the optimizer gets."
+            )
+        return [self.parts.get(path) for path in paths]
+
+    def check(self, constraint: ConvexSet | None) -> None:
+        """Which penalty meets which set is known only with the params, so the step checks it."""
+
+    def value(self, x: PyTree) -> jax.Array:
+        """The penalty at `x`."""
+        pairs = zip(self.for_leaves(x), sets.paths_of(x), jax.tree.leaves(x), strict=True)
+        terms = [
+            part.value({path: leaf} if isinstance(part, _Separable) else leaf)
+            for part, path, leaf in pairs
+            if part is not None
+        ]
+        return vector.total(Vector.sum, terms)
+
+    def _step(
+        self, x: PyTree, stepsize: Number, metric: PyTree, constraint: ConvexSet | None
+    ) -> PyTree:
+        chosen = self.for_leaves(x)
+
+        def nearest(
+            part: ConvexSet | None, piece: PyTree, places: PyTree, steps: PyTree, h: PyTree = None
+        ) -> PyTree:
+            leaves, structure = jax.tree.leaves(piece), vector.structure(piece)
+            own = [chosen[place] for place in jax.tree.leaves(places)]
+            if any(own) and len(leaves) > 1 and not _is_leafwise(part):
+                raise ValueError(
+                    f"penalties.matching has no exact step with one {sets.name_of(part)} around "
+                    "several leaves. Give each leaf its own with sets.Product.matching, or give "
+                    "L1 a strength for each leaf."
+                )
+            if not any(own):
+                return _penalized(None, piece, steps, h, part)
+
+            def alone(i: int) -> jax.Array:
+                step, weights = (t if t is None else jax.tree.leaves(t)[i] for t in (steps, h))
+                # The set may have bounds for each leaf, so the leaf keeps its place in the tree.
+                placed = [leaf if j == i else None for j, leaf in enumerate(leaves)]
+                z = leaves[i] if part is None else structure.unflatten(placed)
+                return jax.tree.leaves(_penalized(own[i], z, step, weights, part))[0]
+
+            return structure.unflatten(map(alone, range(len(leaves))))
+
+        data = {"places": vector.structure(x).unflatten(range(len(chosen))), "stepsize": stepsize}
+        data |= {} if metric is None else {"metric": metric}
+        return sets.map_parts(nearest, constraint, x, **data)
+
+
+def _is_leafwise(part: ConvexSet | None) -> bool:
+    """Whether the set constrains each leaf by itself."""
+    section = sets.section_of(part)
+    is_box = section is not None and section.total is None
+    return is_box or getattr(part, "axis", None) is not None
+
+
+def _penalized(
+    penalty: Any, x: PyTree, stepsize: Number, metric: PyTree, part: ConvexSet | None
+) -> PyTree:
+    """The proximal step of a penalty that may be None, on a set that may be None."""
+    if penalty is None and part is None:
+        return x
+    if penalty is None:
+        return part.project(x) if metric is None else project_in_metric(part, x, metric)  # type: ignore[union-attr,arg-type]
+    if hasattr(penalty, "check"):
+        penalty.check(part)
+    if metric is None:
+        return penalty.prox(x, stepsize, part)
+    return penalty.prox_in_metric(x, stepsize, metric, part)
+
+
+def by_leaf(penalty: Penalty | None, x: PyTree) -> list[Penalty | None] | None:
+    """The penalty of each leaf, if `matching` made it. Not public."""
+    return penalty.for_leaves(x) if isinstance(penalty, _Matched) else None
+
+
+def parts_of(penalty: Penalty | None) -> list[Penalty | None]:
+    """Those that `matching` put together, or else the penalty itself. Not public."""
+    return list(penalty.parts.values()) if isinstance(penalty, _Matched) else [penalty]
+
+
+def matching(params: PyTree, patterns: Mapping[str, Penalty | None]) -> Penalty:
+    """The sum over the leaves of the penalty of the first pattern that matches each one's path.
+
+    Paths and patterns are as in `sets.Product.matching`. A leaf has no penalty if no pattern
+    matches it, or if its pattern has None.
+
+    >>> import jax.numpy as jnp
+    >>> from ssmd_jax import penalties
+    >>> params = {"dense": {"kernel": jnp.array([[3.0], [4.0]]), "bias": jnp.ones(1)}}
+    >>> neurons = penalties.matching(params, {"*/kernel": penalties.GroupLasso(0.5, axis=0)})
+    >>> float(neurons.value(params))
+    2.5
+    """
+    chosen = sets.choose_by_patterns(params, patterns)
+    for penalty in patterns.values():
+        if penalty is not None:
+            checks.follows("penalty", penalty, "prox", "penalties.L1(0.1)")
+    return _Matched({path: part for path, part in chosen.items() if part is not None})

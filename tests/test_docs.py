@@ -133,7 +133,7 @@ def test_the_table_of_pairs_is_true_and_complete(monkeypatch):
     jax.clear_caches()  # An earlier test may have traced them as such.
     columns = MIRRORS | PENALTIES
     kinds = {type(value).__name__ for value in columns.values()}
-    assert kinds == {*mirrors.__all__, *penalties.__all__} - {"Mirror", "Penalty"}
+    assert kinds == {*mirrors.__all__, *penalties.__all__} - {"Mirror", "Penalty", "matching"}
     measured = {name: {c: cost(c, case) for c in columns} for name, case in SETS.items()}
     assert table_of_pairs() == measured
 

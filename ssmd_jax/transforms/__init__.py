@@ -10,6 +10,7 @@ from ssmd_jax.transforms._average import (
 )
 from ssmd_jax.transforms._baselines import AcSaState, DualAveragingState, ac_sa, dual_averaging
 from ssmd_jax.transforms._constrain import ConstrainState, constrain
+from ssmd_jax.transforms._lagrangian import LagrangianState, lagrangian, multipliers
 from ssmd_jax.transforms._preconditioner import PreconditionerState
 from ssmd_jax.transforms._ssmd import ssmd
 from ssmd_jax.transforms._steps import (
@@ -27,6 +28,7 @@ __all__ = [
     "AverageState",
     "ConstrainState",
     "DualAveragingState",
+    "LagrangianState",
     "MirrorState",
     "PreconditionerState",
     "ProximalState",
@@ -36,7 +38,9 @@ __all__ = [
     "averaged_params",
     "constrain",
     "dual_averaging",
+    "lagrangian",
     "mirror_step",
+    "multipliers",
     "project",
     "proximal_step",
     "scale_by_stepsize",

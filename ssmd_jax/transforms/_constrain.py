@@ -8,11 +8,13 @@ import optax
 from ssmd_jax import sets
 from ssmd_jax._core import floats
 from ssmd_jax._core.value import PyTree
+from ssmd_jax.penalties import Penalty
 from ssmd_jax.transforms import _black_box
 from ssmd_jax.transforms._black_box import MetricFunction
 from ssmd_jax.transforms._geometry import Geometry
 from ssmd_jax.transforms._link import link
 from ssmd_jax.transforms._normal_map import NormalMap, NormalState
+from ssmd_jax.transforms._orientation import orientation
 
 
 def _renamed(fields: dict[str, PyTree]) -> dict[str, PyTree]:
@@ -56,12 +58,17 @@ class ConstrainState(WithFormerName, _Fields):  # type: ignore[misc]
 
 
 def constrained(
-    optimizer: optax.GradientTransformationExtraArgs, normal_map: NormalMap
+    optimizer: optax.GradientTransformationExtraArgs, normal_map: NormalMap, *, descends: bool
 ) -> optax.GradientTransformationExtraArgs:
-    """The optimizer inside the step. It runs in at least float32: half precision loses Adam's ε."""
+    """The optimizer inside the step. It runs in at least float32: half precision loses Adam's ε.
+
+    `descends` says that the optimizer is known to, so that it need not be tried.
+    """
 
     def init(params: PyTree) -> ConstrainState:
-        normals, inner = normal_map.init(params), optimizer.init(floats.widen(params))
+        known = descends or not jax.tree.leaves(params)
+        normals = normal_map.init(params, None if known else orientation(optimizer, params))
+        inner = optimizer.init(floats.widen(params))
         if normal_map.covered(params):
             _black_box.check_state(inner)
         return ConstrainState(inner, normals, normal_map.no_misses(params))
@@ -89,8 +96,9 @@ def constrained(
 
 def constrain(
     optimizer: optax.GradientTransformation,
-    constraint: sets.ConvexSet,
+    constraint: sets.ConvexSet | None = None,
     *,
+    penalty: Penalty | None = None,
     metric: MetricFunction | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Keep any optimizer's params in a set, so that it ends at the constrained minimum.
@@ -111,6 +119,8 @@ def constrain(
         optimizer: Any optax optimizer. One that this step cannot make right, such as L-BFGS, gives
             a warning with the remedy.
         constraint: The set X, from `sets`.
+        penalty: A penalty from `penalties`, which is not to be in the loss. Its proximal step takes
+            the place of P, so the params get exact zeros.
         metric: Not needed, and ignored.
 
     >>> import jax, jax.numpy as jnp, optax, ssmd_jax as sj
@@ -123,5 +133,8 @@ def constrain(
     """
     inner = _black_box.checked_optimizer("optimizer", optimizer)
     _black_box.check_metric(metric)
-    sets.check_constraint(constraint)
-    return constrained(inner, NormalMap(Geometry.checked(None, constraint)))
+    if constraint is None and penalty is None:
+        raise TypeError("constrain needs a set or a penalty. Pass one, or use the optimizer alone.")
+    return constrained(
+        inner, NormalMap(Geometry.checked(None, constraint, penalty), penalty), descends=False
+    )

@@ -9,7 +9,7 @@ Beside the params x, keep n: a normal of the set at x, plus a subgradient of the
 
 An optimizer rests where its gradient vanishes, and g + n = 0 is the optimality condition. With
 u = 0 nothing moves, whatever γ is. So γ may change at every step and differ between the pieces of
-the params that the set treats independently.
+the params that the set treats independently. An optimizer that ascends is given g − n.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from ssmd_jax import sets
 from ssmd_jax._core import floats, vector
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.penalties import Penalty, subgradient
+from ssmd_jax.penalties import Penalty, by_leaf, subgradient
 from ssmd_jax.transforms._geometry import Geometry, count_miss
 from ssmd_jax.transforms._holding import Leaves, holding_shifts
 from ssmd_jax.transforms._pieces import Pieces, is_entrywise, pieces_of
@@ -30,6 +30,8 @@ from ssmd_jax.transforms._rounding import rounded
 _SLOWER = 5  # γ over the optimizer's own stepsize. n follows the gradient this much more slowly.
 _DECAY = 0.99  # of the sums that measure that stepsize
 _NORMAL_SHARE = 1e-3  # of n in the second sum. It keeps γ·n finite as g + n vanishes.
+_OUTLIER, _OUTLIER_COUNTS = 100, 4  # A gradient that is so large for its move counts as this many.
+_SLOWER_WITH_PENALTY = 20  # n then averages more noise, which would otherwise flip the zeros
 _NEAR = 0.25  # γ·n over the largest param, on a set that may be slow or wrong far from it
 _MOST_GROWTH = 2  # of γ·n in one step, over its size and the move's together
 _LARGEST_SCALE = 1e30
@@ -45,6 +47,7 @@ class NormalState(NamedTuple):
     Attributes:
         normal: The force n with which the set and the penalty oppose the gradient.
         moved: A decaying sum of the sizes of the optimizer's updates, for each independent piece.
+            Its sign bit is set where the optimizer ascends.
         pulled: The same for the gradients that it was given.
         sign: For a preconditioner, the factor that turns its direction uphill.
     """
@@ -63,6 +66,7 @@ class _Leaf(NamedTuple):
     move: jax.Array
     moved: jax.Array
     pulled: jax.Array
+    slope: jax.Array | None  # of the penalty away from zero, if there is one
     idle: jax.Array | bool = False  # for each piece, whether the optimizer leaves it where it is
     scale: jax.Array | float = 0.0  # γ, for each piece
 
@@ -81,9 +85,10 @@ def _scale(pieces: Pieces, leaves: list[_Leaf]) -> jax.Array:
     rounding = float(jnp.finfo(leaves[0].x.dtype).eps) ** 0.5
     x, move = [leaf.x for leaf in leaves], [leaf.move for leaf in leaves]
     live = pieces.size(move) > rounding * (pieces.size(x) + rounding)
-    moved = _constant_unless(live, sum(leaf.moved for leaf in leaves))
+    moved = _constant_unless(live, sum(abs(leaf.moved) for leaf in leaves))
     pulled = _constant_unless(live, sum(leaf.pulled for leaf in leaves))
-    scale = jnp.minimum(floats.safe_divide(_SLOWER * moved, pulled), _LARGEST_SCALE)
+    slower = _SLOWER if all(leaf.slope is None for leaf in leaves) else _SLOWER_WITH_PENALTY
+    scale = jnp.minimum(floats.safe_divide(slower * moved, pulled), _LARGEST_SCALE)
     scale = jnp.where((pulled == 0) & (moved > 0), _BLIND_SCALE, scale)
     if not pieces.far:
         reach = jnp.maximum(_NEAR * pieces.largest(x), _SLOWER * pieces.largest(move))
@@ -91,17 +96,28 @@ def _scale(pieces: Pieces, leaves: list[_Leaf]) -> jax.Array:
     return _constant_unless(live, scale)
 
 
+def _counted(pieces: Pieces, leaf: _Leaf, pull: jax.Array) -> _Leaf:
+    """The leaf with this step in its sums."""
+    pull = pull.mean(tuple(range(pull.ndim - leaf.x.ndim))) if pull.ndim > leaf.x.ndim else pull
+    move, pull, before = pieces.size([leaf.move]), pieces.size([pull]), abs(leaf.moved)
+    # A gradient that the optimizer has clipped or thrown away says nothing of its stepsize.
+    usual = (1 - _DECAY) * leaf.pulled
+    outlier = (pull * before > _OUTLIER * move * leaf.pulled) & (leaf.pulled > 0)
+    counted = jnp.where(outlier, jnp.minimum(pull, _OUTLIER_COUNTS * usual), pull)
+    pull = jnp.where(jnp.isfinite(pull), counted, usual)
+    pull += _NORMAL_SHARE * pieces.size([leaf.normal])
+    if leaf.slope is not None:  # This bounds the moves that it takes to get away from zero.
+        pull += pieces.size([leaf.slope])
+    moved = _DECAY * before + move
+    pulled = _DECAY * leaf.pulled + jnp.where(move == 0, 0, pull)
+    if leaf.slope is not None:  # γ does not fall with the learning rate, so n grows quieter.
+        moved = jnp.maximum(moved, pulled * floats.safe_divide(before, leaf.pulled))
+    return leaf._replace(moved=jnp.copysign(moved, leaf.moved), pulled=pulled, idle=move == 0)
+
+
 def _measured(pieces: Pieces, leaves: list[_Leaf], pulls: Leaves) -> list[_Leaf]:
     """The leaves with this step in their sums, and with γ. So the loss's units do not matter."""
-
-    def counted(leaf: _Leaf, pull: jax.Array) -> _Leaf:
-        pull = pull.mean(tuple(range(pull.ndim - leaf.x.ndim))) if pull.ndim > leaf.x.ndim else pull
-        move = pieces.size([leaf.move])
-        pull = pieces.size([pull]) + _NORMAL_SHARE * pieces.size([leaf.normal])
-        pulled = _DECAY * leaf.pulled + jnp.where(move == 0, 0, pull)
-        return leaf._replace(moved=_DECAY * leaf.moved + move, pulled=pulled, idle=move == 0)
-
-    leaves = list(map(counted, leaves, pulls))
+    leaves = [_counted(pieces, leaf, pull) for leaf, pull in zip(leaves, pulls, strict=True)]
     scale = _scale(pieces, leaves)
     return [leaf._replace(scale=scale.astype(leaf.x.dtype)) for leaf in leaves]
 
@@ -163,39 +179,59 @@ class NormalMap(NamedTuple):
         unknown = not jax.tree.leaves(params)
         return jnp.zeros((), jnp.int32) if shared or unknown else self.geometry.no_misses()
 
-    def init(self, params: PyTree) -> NormalState:
+    def init(self, params: PyTree, orientation: PyTree = None) -> NormalState:
+        """`orientation` is positive for each leaf on which the optimizer ascends."""
         if not jax.tree.leaves(params):
             return self._outline(params)
-        start, covered = floats.widen(self.geometry.feasible(params)), self.covered(params)
+        start = floats.widen(self.geometry.feasible(params))
         # A penalty must pull even where the loss has no gradient.
         if self.penalty is None:
             normal = jax.tree.map(jnp.zeros_like, start)
         else:
             normal = subgradient(self.penalty, start)
+        covered = self.covered(params)  # The set and the penalty have checked their axes by now.
 
-        def unless_free(make: Callable[[Pieces, jax.Array], jax.Array]) -> PyTree:
+        def unless_free(make: Callable[[int, jax.Array], jax.Array]) -> PyTree:
             leaves = enumerate(jax.tree.leaves(normal))
-            made = [make(covered[i], leaf) if i in covered else None for i, leaf in leaves]
+            made = [make(i, leaf) if i in covered else None for i, leaf in leaves]
             return vector.structure(params).unflatten(made)
 
-        def zeros(pieces: Pieces, leaf: jax.Array) -> jax.Array:
-            return pieces.size([jnp.zeros_like(leaf)])
+        def zeros(i: int, leaf: jax.Array) -> jax.Array:
+            return covered[i].size([jnp.zeros_like(leaf)])
 
-        return NormalState(unless_free(lambda _, n: n), unless_free(zeros), unless_free(zeros))
+        def signed(i: int, leaf: jax.Array) -> jax.Array:
+            zero = zeros(i, leaf)
+            return zero if orientation is None else jnp.where(orientation[i] > 0, -zero, zero)
+
+        return NormalState(unless_free(lambda _, n: n), unless_free(signed), unless_free(zeros))
 
     def _outline(self, placeholder: PyTree) -> NormalState:
-        """For `optax.tree_map_params`: the fields that are sure to be shaped as the params."""
-        constraint, other = self.geometry.constraint, jnp.zeros(())
-        whole = self.penalty is not None or not isinstance(constraint, sets.Product | None)
-        sums = placeholder if whole and is_entrywise(constraint, self.penalty) else other
-        return NormalState(placeholder if whole else other, sums, sums)
+        """For `optax.tree_map_params`: the fields whose arrays are all shaped as the params."""
+        entrywise = is_entrywise(self.geometry.constraint, self.penalty)
+        sums = placeholder if entrywise else jnp.zeros(())
+        return NormalState(placeholder, sums, sums)
 
     def pull(self, grads: PyTree, state: NormalState, params: PyTree) -> PyTree:
         """g + n, in working precision."""
         leaves = jax.tree.leaves(floats.cast_like(grads, floats.widen(params)))
-        for i, normal in zip(self.covered(params), jax.tree.leaves(state.normal), strict=False):
+        kept = zip(self.covered(params).items(), *map(jax.tree.leaves, state[:2]), strict=False)
+        for (i, pieces), normal, moved in kept:
+            normal = jnp.where(jnp.signbit(moved), -normal, normal)
+            if self.penalty is None and pieces.axes is not None and leaves[i].ndim == normal.ndim:
+                # An entry or a row with no gradient, as that of a rare feature, keeps its normal.
+                # The set pushes back with any strength, so the solution stays the same.
+                normal = jnp.where(pieces.size([leaves[i]]) == 0, 0, normal)
             leaves[i] = leaves[i] + jax.lax.broadcast_to_rank(normal, leaves[i].ndim)
         return vector.structure(grads).unflatten(leaves)
+
+    def _slopes(self, params: PyTree) -> list[jax.Array | None]:
+        """The penalty's gradient at ones, or None for a leaf that has no penalty."""
+        if self.penalty is None:
+            return [None] * len(jax.tree.leaves(params))
+        ones = jax.tree.map(jnp.ones_like, params)
+        slopes = jax.tree.leaves(subgradient(self.penalty, ones))
+        own = by_leaf(self.penalty, params) or [self.penalty] * len(slopes)
+        return [None if part is None else s for part, s in zip(own, slopes, strict=True)]
 
     def _nearest(
         self, z: Leaves, leaves: dict[int, _Leaf], params: PyTree
@@ -205,8 +241,10 @@ class NormalMap(NamedTuple):
         if self.penalty is None:
             point, report = sets.project_and_report(constraint, structure.unflatten(z))
             return jax.tree.leaves(point), report.converged
-        scales, (first, *others) = [leaves[i].scale for i in range(len(z))], self._pieces(params)
-        stepsize = scales[0] if first.axes is None and not others else structure.unflatten(scales)
+        scales = [leaves[i].scale if i in leaves else 0.0 for i in range(len(z))]
+        first = self._pieces(params)[0]
+        is_one = first.axes is None and len(first.leaves) == len(z)
+        stepsize = scales[0] if is_one else structure.unflatten(scales)
         point = self.penalty.prox(structure.unflatten(z), stepsize, constraint)
         return jax.tree.leaves(point), jnp.array(True)
 
@@ -227,7 +265,8 @@ class NormalMap(NamedTuple):
         wide = floats.widen(params)
         x, u = jax.tree.leaves(wide), jax.tree.leaves(floats.cast_like(moves, wide))
         kept = zip(covered, *map(jax.tree.leaves, state[:3]), strict=True)
-        leaves = {i: _Leaf(x[i], n, u[i], moved, pulled) for i, n, moved, pulled in kept}
+        slopes = self._slopes(wide)
+        leaves = {i: _Leaf(x[i], n, u[i], a, b, slopes[i]) for i, n, a, b in kept}
 
         def renew(change: Callable[..., list[_Leaf]], arrays: Leaves) -> None:
             for pieces in every:

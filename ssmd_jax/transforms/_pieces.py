@@ -55,8 +55,18 @@ def _tied_by_set(part: sets.ConvexSet | None, ranks: list[int]) -> Axes:
         return () if section.total is None else _along(section.axis)
     if isinstance(part, sets.Intersection):
         return functools.reduce(_joined, (_tied_by_set(member, ranks) for member in part.sets))
-    blocks = isinstance(part, sets.Spectraplex | sets.NuclearBall)
-    if isinstance(part, sets.PSDCone | sets.SpectralBall) or (blocks and ranks.count(2) < 2):
+    if isinstance(part, sets.MatrixBall):
+        layouts = [part.layout(rank) for rank in ranks]
+        blocks = isinstance(part, sets.NuclearBall) and sum(not s for s, _, _ in layouts) > 1
+        within = {
+            tuple(a - r for a in (*rows, *cols))
+            for r, (_, rows, cols) in zip(ranks, layouts, strict=True)
+        }
+        # Leaves whose matrices lie on different axes are taken as one piece, which is always safe.
+        return within.pop() if len(within) == 1 and not blocks else None
+    if isinstance(part, sets.PSDCone) or (
+        isinstance(part, sets.Spectraplex) and ranks.count(2) < 2
+    ):
         return -2, -1
     return _along(getattr(part, "axis", None)) if isinstance(part, sets.Set) else None
 
@@ -69,28 +79,33 @@ def _tied_by_penalty(penalty: penalties.Penalty | None) -> Axes:
 
 def is_entrywise(constraint: sets.ConvexSet | None, penalty: penalties.Penalty | None) -> bool:
     """Whether each entry is a piece of its own."""
-    ties = (_tied_by_set(part, []) for part in sets.parts_of(constraint))
-    return functools.reduce(_joined, ties, _tied_by_penalty(penalty)) == ()
+    by_sets = [_tied_by_set(part, []) for part in sets.parts_of(constraint)]
+    return all(
+        axes == () for axes in [*by_sets, *map(_tied_by_penalty, penalties.parts_of(penalty))]
+    )
 
 
 def pieces_of(
     constraint: sets.ConvexSet | None, penalty: penalties.Penalty | None, params: PyTree
 ) -> list[Pieces]:
     """All but the leaves that neither the set nor the penalty covers."""
-    ranks, by_penalty = list(map(np.ndim, jax.tree.leaves(params))), _tied_by_penalty(penalty)
-    everything = tuple(range(len(ranks)))
-    if by_penalty is None:
+    ranks = list(map(np.ndim, jax.tree.leaves(params)))
+    everything, own = tuple(range(len(ranks))), penalties.by_leaf(penalty, params)
+    if own is None and _tied_by_penalty(penalty) is None:
         return [Pieces(everything, None, far=True)] if everything else []
+    own = own or [penalty] * len(ranks)
     found: list[Pieces] = []
 
     def collect(part: sets.ConvexSet | None, piece: PyTree, positions: PyTree) -> PyTree:
         leaves = jax.tree.leaves(positions)
-        axes = _joined(_tied_by_set(part, [ranks[i] for i in leaves]), by_penalty)
+        by_set = _tied_by_set(part, [ranks[i] for i in leaves])
         far = sets.section_of(part) is not None or isinstance(part, sets.L1Ball | sets.L2Ball)
-        if axes is None:
+        if by_set is None:
             found.append(Pieces(tuple(leaves), None, far))
-        elif part is not None or penalty is not None:
-            found.extend(Pieces((i,), tuple({a % ranks[i] for a in axes}), far) for i in leaves)
+            return piece
+        for i in (i for i in leaves if part is not None or own[i] is not None):
+            axes = _joined(by_set, _tied_by_penalty(own[i]))
+            found.append(Pieces((i,), axes and tuple({a % ranks[i] for a in axes}), far))
         return piece
 
     sets.map_parts(

@@ -15,6 +15,7 @@ from ssmd_jax.transforms._black_box import checked_optimizer
 from ssmd_jax.transforms._constrain import ConstrainState, WithFormerName, constrained
 from ssmd_jax.transforms._geometry import Geometry
 from ssmd_jax.transforms._normal_map import NormalMap, NormalState
+from ssmd_jax.transforms._orientation import warn_if_negated
 from ssmd_jax.transforms._steps import MirrorState, ProximalState
 from ssmd_jax.transforms._stepsize import chain_with_stepsize, scale_for_a_step
 
@@ -57,7 +58,10 @@ def _uphill(inner: optax.GradientTransformationExtraArgs) -> optax.GradientTrans
         return floats.scale(jnp.where(sign == 0, 1, sign), direction), (after, sign)
 
     def init(params: PyTree) -> PyTree:
-        return inner.init(params), jnp.zeros((), jnp.float32)
+        state = inner.init(params)
+        if jax.tree.leaves(params):
+            warn_if_negated(inner, state, params)
+        return state, jnp.zeros((), jnp.float32)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -94,7 +98,11 @@ def preconditioned(
         )
     direction = _uphill(checked_optimizer("preconditioner", preconditioner))
     chain = chain_with_stepsize(
-        constrained(optax.chain(direction, scale_for_a_step(rule)), NormalMap(geometry, penalty)),
+        constrained(
+            optax.chain(direction, scale_for_a_step(rule)),
+            NormalMap(geometry, penalty),
+            descends=True,
+        ),
         average_iterates(weights, constraint=constraint),
     )
 

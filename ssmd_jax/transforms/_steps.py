@@ -132,7 +132,7 @@ def proximal_step(
 
     It is right only where u is −α_k times the gradient: behind `scale_by_stepsize`, or SGD without
     momentum, with the same stepsize. Behind momentum or Adam the penalty gets the wrong strength,
-    on every set and with no warning: use `ssmd` with `penalty` and `preconditioner`.
+    on every set and with no warning: use `constrain` with a `penalty`.
 
     Args:
         penalty: The penalty r, from `penalties`.
