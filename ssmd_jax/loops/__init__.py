@@ -2,7 +2,7 @@
 
 from ssmd_jax.loops._checkpoints import minimize_resumable
 from ssmd_jax.loops._minimize import minimize, sweep
-from ssmd_jax.loops._scan import LoopState, Result
+from ssmd_jax.loops._scan import LoopState, Result, Snapshot
 from ssmd_jax.loops._summary import Bands, plot_convergence, summarize
 from ssmd_jax.solving import Solution, solve
 
@@ -10,6 +10,7 @@ __all__ = [
     "Bands",
     "LoopState",
     "Result",
+    "Snapshot",
     "Solution",
     "minimize",
     "minimize_resumable",

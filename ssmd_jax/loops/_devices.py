@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.loops._scan import Functions, Inputs, LoopState, Plan, Result, run
+from ssmd_jax.loops._scan import Inputs, LoopState, Plan, Result, run
 
 
 class SweepPlan(NamedTuple):
     plan: Plan
     num_seeds: int
-    continued: bool  # whether the params and the state already have one entry per seed
+    own_starts: bool  # whether the params and the state have one entry for each seed
+    own_arrays: bool  # whether the model's fixed arrays have too
     mesh: Mesh | None
 
 
@@ -25,7 +26,7 @@ def _uses_explicit_axes(operands: PyTree) -> bool:
 
 
 def run_seeds(
-    functions: Functions,
+    functions: tuple[PyTree, ...],
     sweep: SweepPlan,
     params: PyTree,
     state: LoopState,
@@ -35,12 +36,15 @@ def run_seeds(
     def together(
         keys: jax.Array, start: PyTree, inputs: Inputs, reports: bool | jax.Array = True
     ) -> Result:
-        return jax.vmap(
-            lambda key, start: run(functions, sweep.plan, start[0], start[1], key, inputs, reports),
-            in_axes=(0, 0 if sweep.continued else None),
-        )(keys, start)
+        def one(key: jax.Array, start: PyTree) -> Result:
+            params, state, fixed = start
+            own = inputs._replace(fixed=fixed) if sweep.own_arrays else inputs
+            return run(functions, sweep.plan, params, state, key, own, reports)
 
-    keys, start = jax.random.split(key, sweep.num_seeds), (params, state)
+        return jax.vmap(one, in_axes=(0, 0 if sweep.own_starts else None))(keys, start)
+
+    keys = jax.random.split(key, sweep.num_seeds)
+    start = (params, state, inputs.fixed if sweep.own_arrays else None)
     if sweep.mesh is None:
         return together(keys, start, inputs)
 
@@ -56,7 +60,7 @@ def run_seeds(
     if not explicit:
         mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
     if sweep.num_seeds % mesh.size == 0 and not mesh.is_multi_process and not explicit:
-        specs = (seeds, seeds if sweep.continued else whole, whole)
+        specs = (seeds, seeds if sweep.own_starts else whole, whole)
         spread = jax.shard_map(
             own_seeds, mesh=mesh, in_specs=specs, out_specs=seeds, check_vma=False
         )
@@ -65,7 +69,7 @@ def run_seeds(
     def all_seeds(keys: jax.Array, start: PyTree, inputs: Inputs) -> Result:
         device = jax.lax.axis_index(mesh.axis_names)
         mine = (device * share + jnp.arange(share, dtype=device.dtype)) % sweep.num_seeds
-        if sweep.continued:
+        if sweep.own_starts:
             start = jax.tree.map(lambda leaf: leaf[mine], start)
         # Gathering lets every process read the result, whatever the number of seeds.
         result = jax.lax.all_gather(

@@ -15,6 +15,7 @@ from jax.experimental import multihost_utils
 
 from ssmd_jax._core.extras import import_extra
 
+KEPT = 2  # checkpoints
 _ITEMS = ("header", "leaves", "_CHECKPOINT_METADATA", "commit_success.txt")
 # Until it is finished, a checkpoint has a suffix on a disk and lacks its commit file in a bucket.
 _STEP = re.compile(r"[1-9][0-9]*(\.orbax-checkpoint-tmp.*)?")
@@ -66,23 +67,30 @@ class OwnSteps:
         return (step for step in self._names.find_all(base_path) if _is_checkpoint(step.path))
 
 
-def mend(directory: Path) -> None:
-    """Write the index of each checkpoint that has its arrays but no index of them.
+def _write_missing_index(leaves: Path) -> None:
+    """Orbax saves arrays without an index if its `glob` misses the pieces that were written."""
+    if (leaves / "ocdbt.process_0").exists() and not (leaves / "manifest.ocdbt").exists():
+        handlers = import_extra("orbax.checkpoint", "checkpoint").type_handlers
+        merge = handlers.merge_ocdbt_per_process_files(
+            leaves, handlers.get_ts_context(), use_zarr3=False
+        )
+        with ThreadPoolExecutor(1) as thread:  # A notebook's own thread has a running loop.
+            thread.submit(asyncio.run, merge).result()
 
-    Orbax saves such a checkpoint if its `glob` misses the pieces that the processes wrote.
-    """
-    handlers = import_extra("orbax.checkpoint", "checkpoint").type_handlers
+
+def mend(directory: Path) -> None:
+    """Make the latest checkpoints readable, and delete what a kill has left of older ones."""
     ours = jax.process_index() == 0 and directory.exists()
-    for step in OwnSteps().find_all(directory) if ours else []:
-        leaves = step.path / "leaves"
-        if (leaves / "ocdbt.process_0").exists() and not (leaves / "manifest.ocdbt").exists():
-            merge = handlers.merge_ocdbt_per_process_files(
-                leaves, handlers.get_ts_context(), use_zarr3=False
-            )
-            with ThreadPoolExecutor(1) as thread:  # A notebook's own thread has a running loop.
-                thread.submit(asyncio.run, merge).result()
+    found = OwnSteps().find_all(directory) if ours else []
+    latest = sorted(found, key=lambda each: each.step)[-KEPT:]
+    for path in list(directory.iterdir()) if len(latest) == KEPT else []:
+        is_step = path.name.isdecimal() and _STEP.fullmatch(path.name)
+        if is_step and int(path.name) < latest[0].step and _holds_only_our_items(path):
+            path.rmtree()  # type: ignore[attr-defined]
+    for each in latest:
+        _write_missing_index(each.path / "leaves")
     if jax.process_count() > 1:
-        multihost_utils.sync_global_devices("Every checkpoint has its index.")
+        multihost_utils.sync_global_devices("The directory is mended.")
 
 
 def prepare(directory: Path, done: int, num_steps: int, save_every: int) -> None:

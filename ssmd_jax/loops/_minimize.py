@@ -3,55 +3,22 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 
-from ssmd_jax._core import checks, floats
+from ssmd_jax._core import checks
 from ssmd_jax._core.compiling import compiled
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.loops._devices import SweepPlan, run_seeds
-from ssmd_jax.loops._fixed_leaves import Fixed, split_model
-from ssmd_jax.loops._lookahead import completed_state
-from ssmd_jax.loops._scan import Inputs, LoopState, Optimizer, Plan, Result, run
-from ssmd_jax.transforms import is_outdated, upgrade_state
-
-
-def make_plan(
-    optimizer: Optimizer,
-    num_steps: int,
-    record_every: int,
-    progress: bool,
-    args: tuple[PyTree, ...],
-) -> Plan:
-    checks.follows("optimizer", optimizer, "update", "ssmd(0.1) or optax.adam(0.1)")
-    checks.whole("num_steps", num_steps, 0)
-    checks.whole("record_every", record_every, 1)
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, got {type(args).__name__}. Write args=(data,).")
-    # MultiSteps passes extra arguments on, though its type does not say so.
-    accumulates = isinstance(getattr(optimizer.update, "__self__", None), optax.MultiSteps)
-    extra_args = accumulates or isinstance(optimizer, optax.GradientTransformationExtraArgs)
-    return Plan(int(num_steps), int(record_every), bool(progress), extra_args)
-
-
-def start_state(optimizer: Optimizer, params: PyTree, state: LoopState | None) -> LoopState:
-    checks.floating_params(params)
-
-    def init(params: PyTree) -> PyTree:
-        return completed_state(optimizer.init(floats.cast_like(params, params)), params)
-
-    if state is None:
-        return LoopState(jnp.zeros((), jnp.int32), init(params))
-    if not isinstance(state, LoopState):
-        raise TypeError(
-            f"state must be the .state of an earlier Result, got {type(state).__name__}. For an "
-            "optimizer's own state, pass LoopState(step, that_state)."
-        )
-    step, inner = jnp.asarray(state.step, jnp.int32), state.optimizer
-    if is_outdated(inner):
-        inner = upgrade_state(inner, jax.vmap(init)(params) if step.ndim else init(params))
-    return LoopState(step, inner)
+from ssmd_jax.loops._model import Fixed
+from ssmd_jax.loops._scan import Inputs, LoopState, Optimizer, Result, Snapshot, run
+from ssmd_jax.loops._start import (
+    WithOwnArrays,
+    is_function,
+    make_functions,
+    make_plan,
+    start_params,
+    start_state,
+)
 
 
 def with_whole_models(result: Result, fixed: Fixed) -> Result:
@@ -70,6 +37,9 @@ def minimize(
     record: Callable[[PyTree], PyTree] | None = None,
     record_every: int = 1,
     progress: bool = False,
+    batch_size: int | None = None,
+    monitor: Callable[[Snapshot], PyTree] | None = None,
+    inequalities: Callable[..., jax.Array] | None = None,
 ) -> Result:
     """Run an optimizer on a stochastic loss, as one compiled loop.
 
@@ -78,8 +48,9 @@ def minimize(
 
     Args:
         loss: `loss(params, key, *args)`, a scalar. Each step gets a key of its own.
-        params: The start, any pytree of floats. Of a whole Equinox model, with its functions and
-            settings, the float arrays are trained and the rest is kept.
+        params: The start: any pytree of floats, or a function that makes one from a key. Of a
+            whole Equinox model the float arrays are trained, and the rest is kept. Of a Flax NNX
+            model each `nnx.Param` is trained, and the rest is as the loss leaves it.
         optimizer: Any optax optimizer. With `optax.lookahead`, the loss gets the fast params, and
             `params` may be one copy or a `LookaheadParams`.
         key: A JAX random key.
@@ -90,6 +61,10 @@ def minimize(
         record: `record(average)`, any pytree, stacked into `.history`.
         record_every: Record after each this many steps. Steps left over are taken unrecorded.
         progress: Show a progress bar.
+        batch_size: Give the loss this many rows of every array in `args`, in shuffled epochs.
+        monitor: `monitor(snapshot)` in place of `record`. It sees a whole `Snapshot`.
+        inequalities: `inequalities(params, key, *args)`, an array whose entries are to be at most
+            0 on average. They are enforced by `lagrangian`, which the optimizer may hold itself.
 
     >>> import jax, jax.numpy as jnp, ssmd_jax as sj
     >>> def loss(x, key):
@@ -99,9 +74,9 @@ def minimize(
     >>> round(float(result.average), 1)
     3.0
     """
-    plan = make_plan(optimizer, num_steps, record_every, progress, args)
-    loop = compiled(run, (loss, optimizer.update, record), plan)
-    params, fixed = split_model(params)
+    plan = make_plan(optimizer, args, num_steps, record_every, batch_size, progress=progress)
+    loop = compiled(run, make_functions(loss, optimizer, inequalities, record, monitor), plan)
+    params, fixed = start_params(params, key, state)
     result = loop(params, start_state(optimizer, params, state), key, Inputs(fixed, tuple(args)))
     return with_whole_models(result, fixed)
 
@@ -120,14 +95,19 @@ def sweep(
     progress: bool = False,
     mesh: jax.sharding.Mesh | None = None,
     state: LoopState | None = None,
+    batch_size: int | None = None,
+    monitor: Callable[[Snapshot], PyTree] | None = None,
+    inequalities: Callable[..., jax.Array] | None = None,
 ) -> Result:
-    """Run `minimize` from one start with many seeds at once. The seeds are on axis 0 of the result.
+    """Run `minimize` with many seeds at once. The seeds are on axis 0 of the result.
 
     Seed i is `minimize` with the key `jax.random.split(key, num_seeds)[i]`. That holds for JAX's
     default keys. With `rbg` keys the seeds are independent, but `vmap` changes what they draw. The
     other arguments are those of `minimize`.
 
     Args:
+        params: A function of a key, which gives each seed a start of its own, or one start for
+            all. With one start, the spread over the seeds leaves out that of the starts.
         num_seeds: The number of runs.
         mesh: Devices to spread the seeds over. If their number divides `num_seeds`, each keeps
             the results of its own seeds. If not, or with several processes, or where `jax.set_mesh`
@@ -135,17 +115,25 @@ def sweep(
             do, the result's sharding has automatic axes.
         state: The `.state` of an earlier sweep, to continue it. `params` is then its `.params`.
     """
-    plan = make_plan(optimizer, num_steps, record_every, progress, args)
+    plan = make_plan(optimizer, args, num_steps, record_every, batch_size, progress=progress)
+    functions = make_functions(loss, optimizer, inequalities, record, monitor)
     checks.whole("num_seeds", num_seeds, 1)
     if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}. See jax.make_mesh.")
-    params, fixed = split_model(params)
-    start = start_state(optimizer, params, state)
+    drawn = is_function(params)
+    params, fixed = start_params(params, key, state, int(num_seeds))
+    start = start_state(optimizer, params, state, seeds=drawn)
     if state is not None and np.shape(start.step) != (num_seeds,):
         raise ValueError(
             f"state must come from a sweep of num_seeds={num_seeds}, but its step count has shape "
             f"{np.shape(start.step)}."
         )
-    settings = SweepPlan(plan, int(num_seeds), state is not None, mesh)
-    loop = compiled(run_seeds, (loss, optimizer.update, record), settings)
-    return with_whole_models(loop(params, start, key, Inputs(fixed, tuple(args))), fixed)
+    marked = state is not None and isinstance(state.optimizer, WithOwnArrays)
+    own_arrays = bool(fixed.arrays) and (drawn or marked)
+    settings = SweepPlan(plan, int(num_seeds), drawn or state is not None, own_arrays, mesh)
+    result = compiled(run_seeds, functions, settings)(
+        params, start, key, Inputs(fixed, tuple(args))
+    )
+    if own_arrays:
+        result = result._replace(state=LoopState(result.state.step, WithOwnArrays(result.state[1])))
+    return with_whole_models(result, fixed)

@@ -1,5 +1,6 @@
 """Sweep results that people can read: bands over seeds, and their plot."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -29,9 +30,12 @@ class Bands(NamedTuple):
 
 
 def summarize(result: Result, *, quantiles: tuple[float, float] = (0.1, 0.9)) -> PyTree:
-    """The history of a sweep, with `Bands` in place of each array."""
+    """The history of a sweep, with `Bands` in place of each array.
+
+    A seed with a record that is not finite is left out of that array's bands, with a warning.
+    """
     if result.history is None:
-        raise ValueError("The result has no history. Pass record= to sweep.")
+        raise ValueError("The result has no history. Pass record= or monitor= to sweep.")
     if np.ndim(result.steps) != 2:
         raise ValueError(
             f"summarize needs the result of one sweep, but its steps have shape "
@@ -41,12 +45,23 @@ def summarize(result: Result, *, quantiles: tuple[float, float] = (0.1, 0.9)) ->
     if len(quantiles) != 2 or not 0 <= quantiles[0] <= quantiles[1] <= 1:
         raise ValueError(f"quantiles must be two rising numbers from 0 to 1, got {quantiles}.")
 
-    def bands(leaf: jax.Array) -> Bands:
+    def bands(path: jax.tree_util.KeyPath, leaf: jax.Array) -> Bands:
         values = np.asarray(leaf, np.float64)
-        median, lower, upper = np.quantile(values, [0.5, *quantiles], axis=0)
-        return Bands(np.asarray(result.steps)[0], values.mean(axis=0), median, lower, upper)
+        failed = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+        if failed.any():
+            warnings.warn(
+                f"{failed.sum()} of {len(values)} seeds are not finite in "
+                f"history{jax.tree_util.keystr(path)}, the first being seed {failed.argmax()}. "
+                + ("Its bands have gaps." if failed.all() else "They are left out of its bands."),
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        kept = values if failed.all() else values[~failed]
+        with np.errstate(invalid="ignore"):
+            median, lower, upper = np.quantile(kept, [0.5, *quantiles], axis=0)
+            return Bands(np.asarray(result.steps)[0], kept.mean(axis=0), median, lower, upper)
 
-    return jax.tree.map(bands, result.history)
+    return jax.tree.map_with_path(bands, result.history)
 
 
 def plot_convergence(

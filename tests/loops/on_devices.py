@@ -3,6 +3,7 @@
 The number of devices is fixed when JAX starts, so this runs in a process of its own.
 """
 
+import functools
 import json
 import re
 import tempfile
@@ -34,15 +35,21 @@ def sweeps(line, square):
     optimizer = sj.ssmd(sj.stepsizes.tseng(2.0), constraint=sets.Box(0.0, 0.8))
 
     def run(seeds, steps, start=POINT, target=POINT, **options):
-        def sweep(start, target, state):
+        def sweep(given, target, state):
             settings = {"num_seeds": seeds, "num_steps": steps, "record": jnp.sum, **options}
             key = jax.random.key(0)
             return sj.sweep(
-                loss, start, optimizer, key=key, args=(target,), state=state, **settings
+                loss,
+                start if given is None else given,
+                optimizer,
+                key=key,
+                args=(target,),
+                state=state,
+                **settings,
             )
 
         state = options.pop("state", None)
-        return quick_jit(sweep)(start, target, state)
+        return quick_jit(sweep)(None if callable(start) else start, target, state)
 
     six, half = run(6, 8), run(6, 4, mesh=line)
     rest = run(6, 4, half.params, state=half.state, mesh=line)
@@ -53,7 +60,21 @@ def sweeps(line, square):
     default = jax.make_mesh((4,), ("a",))
     spread = run(12, 4, mesh=default)
     spread = run(12, 4, spread.params, state=spread.state, mesh=default)
+    batched = {"start": lambda key: jax.random.uniform(key, (4,)), "batch_size": 4}
+    with jax.set_mesh(square):
+        in_epochs = run(6, 8, target=target, mesh=square, **batched)
+        alone = sj.minimize(
+            loss,
+            optimizer=optimizer,
+            params=batched["start"],
+            batch_size=4,
+            num_steps=8,
+            key=jax.random.split(jax.random.key(0), 6)[2],
+            args=(target,),
+        )
     return {
+        "epochs from own starts": distance(in_epochs, run(6, 8, **batched)),
+        "epochs of sharded rows": distance(alone.average, np.asarray(in_epochs.average)[2]),
         "seeds on each device": [len(shard.data) for shard in spread.history.addressable_shards],
         "left on their devices": distance(spread.average[5], six.average[5]),
         "continued": distance((rest.average, rest.state), (six.average, six.state)),
@@ -70,7 +91,7 @@ def one_step(optimizer, mesh, point=POINT):
     update = quick_jit(optimizer.update)
     compiled = update.lower(x, state, x).compile()
     stepped = compiled(x, state, x)
-    arrays = [leaf for leaf in jax.tree.leaves((state, stepped)) if leaf.ndim]
+    arrays = [leaf for leaf in jax.tree.leaves((state, stepped)) if leaf.shape == x.shape]
     return {
         "sharded": [leaf.sharding.is_equivalent_to(sharding, 1) for leaf in arrays],
         "collectives": sorted(
@@ -110,12 +131,15 @@ def main():
     section = sets.BoxSection(0.0, 0.5, 1 + POINT, 2.0)
     capped = sets.CappedSimplex(1.0, 0.08)
     longer = np.tile(POINT, 2)  # A short vector is gathered, unless its sharding is explicit.
+    link = sj.lagrangian(1)
+    priced = optax.GradientTransformation(link.init, functools.partial(link.update, levels=1.0))
     steps = {
         "simplex": one_step(sj.ssmd(0.1, constraint=sets.Simplex()), square),
         "section": one_step(sj.dual_averaging(constraint=section), line),
         "l1": one_step(sj.ssmd(sj.stepsizes.dog(), constraint=sets.L1Ball(1.0)), line, longer),
         "entropy": one_step(sj.ac_sa(scale=1.0, constraint=capped, mirror=mirrors.Entropy()), line),
         "adam": one_step(sj.constrain(optax.adam(0.1), sets.Simplex()), square),
+        "lagrangian": one_step(priced, square),
         "lion": one_step(sj.constrain(optax.lion(0.1), sets.L2Ball(1.0)), line),
     }
     print(json.dumps({"sweeps": sweeps(line, square), "steps": steps, "resumed": resumed(line)}))

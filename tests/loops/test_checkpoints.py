@@ -1,6 +1,7 @@
 """Runs that are saved by one process and taken up by another."""
 
 import json
+import shutil
 import subprocess
 import sys
 import time
@@ -88,8 +89,7 @@ def test_a_killed_run_ends_bit_for_bit_as_an_uninterrupted_one(killed):
     restarted = resumable(killed / "run", steps, jax.tree.map(np.ones_like, START))
     whole = sj.minimize(loss, START, OPTIMIZER, key=KEY, num_steps=steps)
     chex.assert_trees_all_equal(restarted, whole)
-    *half_deleted, last_but_one, last = saved_steps(killed / "run")  # The kill may leave one.
-    assert len(half_deleted) <= 1 and (last_but_one, last) == (steps - EVERY, steps)
+    assert saved_steps(killed / "run") == [steps - EVERY, steps]
 
 
 def test_leaves_without_entries_are_kept(tmp_path):
@@ -141,6 +141,42 @@ def test_a_random_key_in_the_state_is_kept(tmp_path):
     rest = resumable(tmp_path, 2 * EVERY, optimizer=optimizer)
     whole = sj.minimize(loss, START, optimizer, key=KEY, num_steps=2 * EVERY)
     chex.assert_trees_all_equal(rest.params, whole.params)
+
+
+def watch(snapshot):
+    return {"loss": snapshot.loss, "key": jax.random.fold_in(KEY, snapshot.step)}
+
+
+@pytest.mark.parametrize(("save_every", "record_every"), [(3, 2), (2, 5)])
+def test_the_history_of_a_resumed_run_is_whole(tmp_path, save_every, record_every):
+    options = {"key": KEY, "monitor": watch, "record_every": record_every}
+    files = {"directory": tmp_path, "save_every": save_every}
+    for steps in (3, 7, 11, 11):
+        resumed = sj.minimize_resumable(loss, START, OPTIMIZER, num_steps=steps, **files, **options)
+    whole = sj.minimize(loss, START, OPTIMIZER, num_steps=11, **options)
+    chex.assert_trees_all_equal(resumed, whole)
+    with pytest.raises(ValueError, match="another record or monitor"):
+        resumable(tmp_path, 12)
+
+
+def test_a_history_may_begin_in_the_middle_of_a_run(tmp_path):
+    resumable(tmp_path, EVERY)
+    options = {"key": KEY, "num_steps": 2 * EVERY, "record": lambda params: params["b"]}
+    files = {"directory": tmp_path, "save_every": EVERY}
+    resumed = sj.minimize_resumable(loss, START, OPTIMIZER, **files, **options)
+    whole = sj.minimize(loss, START, OPTIMIZER, **options)
+    chex.assert_trees_all_equal(resumed[3:], (whole.history[EVERY:], whole.steps[EVERY:]))
+
+
+def test_what_a_kill_left_of_an_old_checkpoint_is_removed(tmp_path):
+    whole = resumable(tmp_path, 9 * EVERY)
+    lost = ["header", "leaves", "leaves/manifest.ocdbt", "_CHECKPOINT_METADATA", "*"]
+    for step, pattern in enumerate(lost, 1):
+        old = shutil.copytree(tmp_path / str(8 * EVERY), tmp_path / str(step * EVERY))
+        for path in list(old.glob(pattern)):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+    chex.assert_trees_all_equal(resumable(tmp_path, 9 * EVERY), whole)
+    assert saved_steps(tmp_path) == [8 * EVERY, 9 * EVERY]
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from tests.helpers import run_python
 
 pytestmark = pytest.mark.slow
 
-STEPS = ["simplex", "section", "l1", "entropy", "adam", "lion"]
+STEPS = ["simplex", "section", "l1", "entropy", "adam", "lagrangian", "lion"]
 
 
 @pytest.fixture(scope="module")
@@ -17,7 +17,15 @@ def measured():
 
 
 @pytest.mark.parametrize(
-    "case", ["continued", "explicit", "fewer seeds than devices", "left on their devices"]
+    "case",
+    [
+        "continued",
+        "explicit",
+        "fewer seeds than devices",
+        "left on their devices",
+        "epochs from own starts",
+        "epochs of sharded rows",
+    ],
 )
 def test_a_sweep_on_a_mesh_equals_that_on_one_device(measured, case):
     assert measured["sweeps"][case] <= 2e-6
