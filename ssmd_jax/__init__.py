@@ -8,6 +8,7 @@ from ssmd_jax import _moved, averaging, bounds, losses, mirrors, penalties, sets
 from ssmd_jax.loops import (
     LoopState,
     Result,
+    Snapshot,
     minimize,
     minimize_resumable,
     plot_convergence,
@@ -15,13 +16,16 @@ from ssmd_jax.loops import (
     sweep,
 )
 from ssmd_jax.solving import Solution, solve
+from ssmd_jax.studies import Study, study
 from ssmd_jax.transforms import (
     ac_sa,
     average_iterates,
     averaged_params,
     constrain,
     dual_averaging,
+    lagrangian,
     mirror_step,
+    multipliers,
     project,
     proximal_step,
     scale_by_stepsize,
@@ -36,7 +40,9 @@ __version__ = "0.3.0"
 __all__ = [
     "LoopState",
     "Result",
+    "Snapshot",
     "Solution",
+    "Study",
     "ac_sa",
     "average_iterates",
     "averaged_params",
@@ -44,11 +50,13 @@ __all__ = [
     "bounds",
     "constrain",
     "dual_averaging",
+    "lagrangian",
     "losses",
     "minimize",
     "minimize_resumable",
     "mirror_step",
     "mirrors",
+    "multipliers",
     "penalties",
     "plot_convergence",
     "project",
@@ -58,6 +66,7 @@ __all__ = [
     "solve",
     "ssmd",
     "stepsizes",
+    "study",
     "summarize",
     "svm",
     "sweep",

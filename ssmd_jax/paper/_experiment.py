@@ -1,6 +1,5 @@
 """The runs of Section 5: which methods, how they are tuned, and what is measured."""
 
-import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -12,22 +11,29 @@ import numpy as np
 import optax
 
 from ssmd_jax import stepsizes
-from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.loops import Bands, sweep
+from ssmd_jax._core.value import Number
+from ssmd_jax.loops import Bands, minimize
 from ssmd_jax.paper._problem import TESTS, UtilityProblem
 from ssmd_jax.solving import NUM_STEPSIZES, solve
+from ssmd_jax.studies import study
 from ssmd_jax.transforms import ac_sa, dual_averaging, ssmd
 
 GRID_SIZE = 7
 BUDGETS = (20, 50, 125, 350, 1000)
 """The `max_steps` at which `solve` is run, each time anew."""
+_CURVATURE = 100.0  # λ in the strongly convex case
+_CHUNK_SIZE = 25
 
-Maker = Callable[[UtilityProblem, PyTree], optax.GradientTransformation]
-"""An optimizer from a problem and a setting. Both are traced, so one compilation serves all."""
+Maker = Callable[[UtilityProblem, Number], optax.GradientTransformation]
+"""An optimizer from a problem and a parameter. Both are traced, so one compilation serves all."""
 
 
-def _ssmd_with_rule(problem: UtilityProblem, rule: stepsizes.Rule) -> optax.GradientTransformation:
-    return ssmd(rule, constraint=problem.constraint)
+def _step_1(problem: UtilityProblem, curvature: Number) -> optax.GradientTransformation:
+    return ssmd(stepsizes.tseng(curvature), constraint=problem.constraint)
+
+
+def _step_2(problem: UtilityProblem, curvature: Number) -> optax.GradientTransformation:
+    return ssmd(stepsizes.nesterov(curvature), constraint=problem.constraint)
 
 
 def _ssmd(problem: UtilityProblem, scale: Number) -> optax.GradientTransformation:
@@ -47,11 +53,11 @@ def _dual_averaging(problem: UtilityProblem, scale: Number) -> optax.GradientTra
 
 
 class Algorithm(NamedTuple):
-    """One curve. An optimizer has a `setting` for each problem, or a `grid` to tune on."""
+    """One curve. An optimizer has a `parameter`, or a `grid` to tune on."""
 
     name: str
     make: Maker | None = None
-    setting: Callable[[UtilityProblem], PyTree] | None = None
+    parameter: float | None = None
     grid: tuple[float, ...] = ()
 
 
@@ -72,12 +78,12 @@ SOLVE = Algorithm("solve")
 TUNED_SSMD = Algorithm("SSMD", _ssmd, grid=_decades_from(-4))
 STRONGLY_CONVEX = Case(
     "strongly_convex",
-    strong_convexity=100.0,
+    strong_convexity=_CURVATURE,
     num_steps=100,
     methods=(
-        Algorithm("SSMD step-1", _ssmd_with_rule, lambda p: stepsizes.tseng(p.strong_convexity)),
-        Algorithm("SSMD step-2", _ssmd_with_rule, lambda p: stepsizes.nesterov(p.strong_convexity)),
-        Algorithm("AC-SA", _curved_ac_sa, lambda p: p.strong_convexity),
+        Algorithm("SSMD step-1", _step_1, _CURVATURE),
+        Algorithm("SSMD step-2", _step_2, _CURVATURE),
+        Algorithm("AC-SA", _curved_ac_sa, _CURVATURE),
     ),
 )
 COMPACT = Case(
@@ -88,7 +94,7 @@ COMPACT = Case(
         TUNED_SSMD,
         Algorithm("AC-SA", _ac_sa, grid=_decades_from(-2)),
         Algorithm("dual averaging", _dual_averaging, grid=_decades_from(-2)),
-        Algorithm("dual averaging at 1", _dual_averaging, lambda _: 1.0),
+        Algorithm("dual averaging at 1", _dual_averaging, 1.0),
         SOLVE,
     ),
 )
@@ -101,7 +107,7 @@ class MethodRun(NamedTuple):
 
     Attributes:
         optimum: f*.
-        parameter: The one number in the method's setting, from the grid or given. `solve` has none.
+        parameter: The method's one number, from the grid or given. `solve` has none.
         gaps: f − f* at the method's output, against the steps.
         standard_error: That of the mean final gap. NaN for one seed.
         grid_gaps: The mean final gap over the tuning seeds, at each value of the method's grid.
@@ -132,47 +138,32 @@ class MethodRun(NamedTuple):
         return len(self.method.grid) * self.case.num_steps
 
 
-def seeds_per_lane(num_seeds: int) -> int:
-    """Also the number of tuning seeds. A few suffice to tell apart values a decade apart."""
+def num_tuning_seeds(num_seeds: int) -> int:
+    """A few suffice to tell apart values a decade apart."""
     return math.ceil(num_seeds / GRID_SIZE)
 
 
-@functools.partial(jax.jit, static_argnames=("make", "num_seeds", "num_steps"))
-def _sweep_lanes(
+def _values(
+    key: jax.Array,
     problems: UtilityProblem,
-    settings: PyTree,
-    keys: jax.Array,
     *,
-    make: Maker,
-    num_seeds: int,
+    make: Maker | None,
     num_steps: int,
+    test: jax.Array,
+    parameter: jax.Array,
 ) -> jax.Array:
-    """f after each step, with the axes (test, lane, seed, step).
+    """f after each step of an optimizer. With no `make`, f after `parameter` steps of `solve`.
 
-    Each lane is a sweep with its own setting and key. To tune, the lanes differ in the setting, and
-    to measure, in the key. Compiling takes longer than running, and this way it is done once.
+    `test` is a position in `problems`. It comes as a float, so that one program serves all tests.
     """
-
-    def lane(problem: UtilityProblem, setting: PyTree, key: jax.Array) -> jax.Array:
-        options: dict[str, Any] = {"key": key, "num_seeds": num_seeds, "num_steps": num_steps}
-        optimizer = make(problem, setting)
-        result = sweep(problem.loss, problem.start, optimizer, record=problem.objective, **options)
-        return result.history
-
-    return jax.vmap(jax.vmap(lane, (None, 0, 0)), (0, 0, None))(problems, settings, keys)
-
-
-@jax.jit
-def _solve_seeds(problem: UtilityProblem, keys: jax.Array, max_steps: int) -> jax.Array:
-    """f at `solve`'s answer, for each key."""
-
-    def value(key: jax.Array) -> jax.Array:
-        solution = solve(
-            problem.loss, problem.start, key=key, constraint=problem.constraint, max_steps=max_steps
-        )
-        return problem.objective(solution.params)
-
-    return jax.vmap(value)(keys)
+    problem = jax.tree.map(lambda leaf: leaf[test.astype(int)], problems)
+    if make is None:
+        options = {"constraint": problem.constraint, "max_steps": parameter.astype(int)}
+        return problem.objective(solve(problem.loss, problem.start, key=key, **options).params)
+    optimizer, options = make(problem, parameter), {"record": problem.objective}
+    return minimize(
+        problem.loss, problem.start, optimizer, key=key, num_steps=num_steps, **options
+    ).history
 
 
 def _summary(steps: np.ndarray, gaps: np.ndarray) -> tuple[Bands, float]:
@@ -180,20 +171,6 @@ def _summary(steps: np.ndarray, gaps: np.ndarray) -> tuple[Bands, float]:
     spread = gaps[:, -1].std(ddof=1) if len(gaps) > 1 else math.nan
     bands = Bands(steps, gaps.mean(axis=0), *np.quantile(gaps, [0.5, 0.1, 0.9], axis=0))
     return bands, float(spread / math.sqrt(len(gaps)))
-
-
-def _run_solve(
-    case: Case, problems: list[UtilityProblem], optima: np.ndarray, num_seeds: int, seed: int
-) -> Iterator[MethodRun]:
-    keys = jax.random.split(jax.random.key(seed), num_seeds)
-    for test, problem, optimum in zip(TESTS, problems, optima, strict=True):
-        values = np.array([_solve_seeds(problem, keys, steps) for steps in BUDGETS], np.float64)
-        summary = _summary(np.array(BUDGETS), values.T - optimum)
-        yield MethodRun(case, test, SOLVE, float(optimum), None, *summary, grid_gaps=())
-
-
-def _stack(trees: Sequence[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *leaves: np.array(leaves, jnp.result_type(float)), *trees)
 
 
 def best_of(method: Algorithm, gaps: np.ndarray) -> float:
@@ -216,42 +193,37 @@ def _run_method(
     num_seeds: int,
     seed: int,
 ) -> Iterator[MethodRun]:
+    stacked = jax.tree.map(lambda *leaves: np.array(leaves, jnp.result_type(float)), *problems)
     keys = jax.random.split(jax.random.key(seed), GRID_SIZE + 1)
 
-    def measure(settings: list[Sequence[PyTree]], key_of_lane: np.ndarray) -> np.ndarray:
-        values = _sweep_lanes(
-            _stack(problems),
-            _stack([_stack(lanes) for lanes in settings]),
-            keys[key_of_lane],
-            make=method.make,
-            num_seeds=seeds_per_lane(num_seeds),
-            num_steps=case.num_steps,
-        )
-        return np.asarray(values, np.float64) - optima[:, None, None, None]
+    def gaps_at(parameters: Sequence[Sequence[float]], key: jax.Array, seeds: int) -> np.ndarray:
+        """With the axes (test, parameter, seed, step). Chunks of one size share their program."""
+        shared = {"make": method.make, "num_steps": case.num_steps}
+        grid = [
+            shared | {"test": float(test), "parameter": float(parameter)}
+            for test, own in enumerate(parameters)
+            for parameter in own
+        ]
+        size = min(num_seeds, _CHUNK_SIZE)
+        found = study(_values, grid, key=key, num_seeds=seeds, args=(stacked,), chunk_size=size)
+        values = found.results.reshape(len(problems), len(parameters[0]), seeds, -1)
+        return values - optima[:, None, None, None]
 
-    if method.setting is None:
-        # The last key is kept for tuning, and gives every value of the grid the same noise.
-        tuning = measure([method.grid] * len(problems), np.full(GRID_SIZE, GRID_SIZE))
-        grid_gaps = tuning[..., -1].mean(axis=-1)
-        settings = [best_of(method, gaps) for gaps in grid_gaps]
+    grid_gaps = np.empty((len(problems), 0))
+    parameters: list[Any] = [None] * len(problems)
+    if method is SOLVE:
+        gaps = gaps_at([BUDGETS] * len(problems), jax.random.key(seed), num_seeds)
+        steps, gaps = np.array(BUDGETS), gaps[..., 0].swapaxes(1, 2)
     else:
-        grid_gaps = np.empty((len(problems), 0))
-        settings = [method.setting(problem) for problem in problems]
-    measured = measure([[setting] * GRID_SIZE for setting in settings], np.arange(GRID_SIZE))
-
-    for index, test in enumerate(TESTS):
-        gaps = measured[index].reshape(-1, case.num_steps)[:num_seeds]
-        bands, standard_error = _summary(np.arange(1, case.num_steps + 1), gaps)
-        yield MethodRun(
-            case,
-            test,
-            method,
-            optimum=float(optima[index]),
-            parameter=float(jax.tree.leaves(settings[index])[0]),
-            gaps=bands,
-            standard_error=standard_error,
-            grid_gaps=tuple(grid_gaps[index].tolist()),
-        )
+        if method.parameter is None:
+            tuning = gaps_at([method.grid] * len(problems), keys[-1], num_tuning_seeds(num_seeds))
+            grid_gaps = tuning[..., -1].mean(axis=-1)
+        parameters = [method.parameter or best_of(method, gaps) for gaps in grid_gaps]
+        gaps = gaps_at([[parameter] for parameter in parameters], keys[0], num_seeds)[:, 0]
+        steps = np.arange(1, case.num_steps + 1)
+    for i, test in enumerate(TESTS):
+        summary, tuned_on = _summary(steps, gaps[i]), tuple(grid_gaps[i].tolist())
+        yield MethodRun(case, test, method, float(optima[i]), parameters[i], *summary, tuned_on)
 
 
 def run_experiment(num_seeds: int, seed: int) -> Iterator[MethodRun]:
@@ -260,7 +232,4 @@ def run_experiment(num_seeds: int, seed: int) -> Iterator[MethodRun]:
         problems = [UtilityProblem(test, strong_convexity=case.strong_convexity) for test in TESTS]
         optima = np.array([problem.optimum() for problem in problems])
         for method in case.methods:
-            if method is SOLVE:
-                yield from _run_solve(case, problems, optima, num_seeds, seed)
-            else:
-                yield from _run_method(case, method, problems, optima, num_seeds, seed)
+            yield from _run_method(case, method, problems, optima, num_seeds, seed)

@@ -4,7 +4,7 @@ import csv
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ssmd_jax.paper._experiment import CASES, COMPACT, TUNED_SSMD, MethodRun, seeds_per_lane
+from ssmd_jax.paper._experiment import CASES, COMPACT, TUNED_SSMD, MethodRun, num_tuning_seeds
 from ssmd_jax.paper._problem import TESTS
 
 Row = dict[str, object]
@@ -81,7 +81,7 @@ def text_table(runs: list[MethodRun], num_seeds: int) -> str:
             rows.append([method.name, *(_cell(run, runs) for run in tests), cost])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    others = seeds_per_lane(num_seeds)
+    others = num_tuning_seeds(num_seeds)
     lines += [
         "",
         f"( ) the best scale of {len(TUNED_SSMD.grid)} powers of ten, on {others} other "

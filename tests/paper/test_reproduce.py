@@ -38,18 +38,14 @@ COMPACT = {
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper") / "not" / "yet"
-    traces, original = [], _experiment.sweep
+    traces, original = [], _experiment.minimize
 
-    def sweep(*args, **options):
+    def minimize(*args, **options):
         traces.append(options)
         return original(*args, **options)
 
-    static = ("make", "num_seeds", "num_steps")
-    lanes = quick_jit(_experiment._sweep_lanes.__wrapped__, static_argnames=static)
     with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stderr(io.StringIO()) as bar:
-        patch.setattr(_experiment, "sweep", sweep)
-        patch.setattr(_experiment, "_sweep_lanes", lanes)
-        patch.setattr(_experiment, "_solve_seeds", quick_jit(_experiment._solve_seeds.__wrapped__))
+        patch.setattr(_experiment, "minimize", minimize)
         patch.setattr(_experiment, "BUDGETS", (20, 1000))
         table = reproduce(folder, num_seeds=7, progress=True)
     files = {
@@ -98,15 +94,17 @@ def test_tuning_picks_the_best_value_inside_equal_grids_on_other_seeds(run):
 def test_no_reported_seed_is_a_tuning_seed(monkeypatch):
     seen = []
 
-    def lanes(problems, settings, keys, *, make, num_seeds, num_steps):
-        seen.append({tuple(key) for key in jax.random.key_data(keys).tolist()})
-        return np.abs(np.log(settings))[..., None, None] + np.zeros((num_seeds, num_steps))
+    def study(run, grid, *, key, num_seeds, **_):
+        keys = (jax.random.key_data(jax.random.fold_in(key, i)) for i in range(num_seeds))
+        seen.append({tuple(bits.tolist()) for bits in keys})
+        values = np.abs(np.log([setting["parameter"] for setting in grid]))
+        return SimpleNamespace(results=values[:, None, None] + np.zeros((num_seeds, 1000)))
 
-    monkeypatch.setattr(_experiment, "_sweep_lanes", lanes)
+    monkeypatch.setattr(_experiment, "study", study)
     only_ssmd = _experiment.COMPACT._replace(methods=(_experiment.TUNED_SSMD,))
     monkeypatch.setattr(_experiment, "CASES", (only_ssmd,))
     for seed in (0, 1):
-        assert {run.parameter for run in _experiment.run_experiment(1, seed)} == {1}
+        assert {run.parameter for run in _experiment.run_experiment(7, seed)} == {1}
     assert [len(keys) for keys in seen] == [1, 7, 1, 7]
     assert len(set.union(*seen)) == 16
 
