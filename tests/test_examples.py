@@ -6,6 +6,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -34,6 +35,7 @@ def run(tmp_path, monkeypatch, capsys):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
         runpy.run_path(script, run_name="__main__")
+        plt.close("all")
         return facts(capsys.readouterr().out)
 
     return run
@@ -58,15 +60,34 @@ def test_few_shot(run):
 
 
 def test_sweep(run, tmp_path):
-    import matplotlib.pyplot as plt
-
     printed = run("sweep", "--plot", "sweep.png")
-    plt.close("all")
     assert len(printed) == 3
     assert all(gap < bound for gap, bound in printed.values())
     # Weights k on noise of variance 4 leave the variance 4·4/(3k), and the gap is half of it.
     assert printed["step 1000"][0] == pytest.approx(8 / 3000, rel=0.25)
     assert plt.imread(tmp_path / "sweep.png").std() > 0
+
+
+@pytest.mark.slow
+def test_compare_optimizers(run, tmp_path):
+    printed = run("compare_optimizers")
+    (_, ours), (_, adams) = (printed[f"best rate and test error of {n}"] for n in ("ssmd", "adam"))
+    mean, lower, upper = printed["ssmd minus adam, with its interval"]
+    assert lower < mean < upper and mean == pytest.approx(ours - adams, abs=2e-4)
+    assert plt.imread(tmp_path / "optimizers.png").std() > 0
+
+
+@pytest.mark.slow
+def test_parity(run):
+    printed = run("parity")
+    assert printed["gap and accuracy, limited"][0] == pytest.approx(0.05, abs=0.01)
+    assert printed["gap and accuracy, free"][0] > 0.2
+
+
+@pytest.mark.slow
+def test_prune(run):
+    before, after = run("prune")["neurons before and after"]
+    assert 0 < after < before / 4
 
 
 def test_portfolio(run):
@@ -104,10 +125,7 @@ def test_flax_layer(run):
 
 @pytest.mark.slow
 def test_muon_with_a_norm_limit(run, tmp_path):
-    import matplotlib.pyplot as plt
-
     printed = run("muon_with_a_norm_limit")
-    plt.close("all")
     assert printed["final loss with constrain"] < printed["final loss with plain projection"]
     assert plt.imread(tmp_path / "muon.png").std() > 0
 
@@ -135,10 +153,7 @@ def test_permutation_test(run, native):
 
 
 def test_bootstrap(run, native, tmp_path):
-    import matplotlib.pyplot as plt
-
     printed = run("bootstrap")
-    plt.close("all")
     assert printed["certified fits on the native backend"] == [500]
     assert 0 < printed["weights whose interval leaves out zero"][0] < 30
     assert plt.imread(tmp_path / "bootstrap.png").std() > 0

@@ -27,6 +27,8 @@ SECTIONS = (
     "solve",
     "solve_hard",
     "optimizer",
+    "studies",
+    "constraints",
     "projections",
 )
 
