@@ -122,3 +122,61 @@ def bounded_least_squares(size=200):
         lambda: least(cp.sum_squares(A @ x - b) / len(b), cp.abs(x) <= 1),
         {"constraint": sets.Box(-1.0, 1.0)},
     )
+
+
+def linear_program(size=40):
+    rng, x = np.random.default_rng(0), cp.Variable(size)
+    A, b = rng.normal(size=(100, size)), rng.uniform(1, 2, 100)
+    cost = -rng.uniform(size=100) @ A
+    return Job(
+        lambda x: cost @ x,
+        np.zeros(size),
+        lambda: least(cost @ x, A @ x <= b),
+        {"inequalities": lambda x, key: jnp.asarray(A) @ x - b},
+    )
+
+
+def isotonic_regression(size=200):
+    """The order is given as inequalities, of which most are active."""
+    y = np.linspace(0, 2, size) + np.random.default_rng(0).normal(0, 0.3, size)
+    x = cp.Variable(size)
+    return Job(
+        lambda x: ((x - y) ** 2).sum(),
+        np.zeros(size),
+        lambda: least(cp.sum_squares(x - y), cp.diff(x) >= 0),
+        {"inequalities": lambda x, key: -jnp.diff(x)},
+    )
+
+
+def kelly_portfolio(size=50):
+    growth = np.exp(np.random.default_rng(0).normal(0.001, 0.05, (500, size)))
+    x = cp.Variable(size, nonneg=True)
+    return Job(
+        lambda w: -jnp.log(jnp.asarray(growth) @ w).mean(),
+        np.full(size, 1 / size),
+        lambda: (
+            cp.Problem(cp.Minimize(-cp.sum(cp.log(growth @ x))), [cp.sum(x) == 1]).solve(
+                "SCS", eps=1e-9
+            )
+            / len(growth)
+        ),
+        {"constraint": sets.Simplex(), "exact": True},
+    )
+
+
+JOBS = {
+    "Contradictory inequalities": contradiction,
+    "Trend filter": trend_filter,
+    "Chebyshev fit": lambda: chebyshev_fit(250),
+    "Chebyshev fit in a box": lambda: boxed(chebyshev_fit(250), 100.0),
+    "Greatest entropy": greatest_entropy,
+    "D-optimal design": optimal_design,
+    "Sector caps": sector_caps,
+    "Transport": transport,
+    "Least squares in a box": bounded_least_squares,
+    "Linear program": linear_program,
+    "Isotonic regression": isotonic_regression,
+    "Kelly's portfolio": kelly_portfolio,
+}
+UNSOLVED = "Contradictory inequalities", "Trend filter"
+"""The first has no solution, and the second needs float64."""
