@@ -14,16 +14,14 @@ from ssmd_jax._core import checks, floats
 from ssmd_jax._core.compiling import compiled, is_tiny
 from ssmd_jax._core.progress_bar import ProgressBar
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.solving._cuts import Certifier
-from ssmd_jax.solving._ending import Goal
+from ssmd_jax.solving._choice import METHODS, methods_for
 from ssmd_jax.solving._finish import finish
-from ssmd_jax.solving._flat_problem import FlatProblem, Function, Sample, flat, reads
-from ssmd_jax.solving._geometry import Geometry
+from ssmd_jax.solving._flat_problem import FlatProblem, Function, Sample, accepts, flat, reads
 from ssmd_jax.solving._no_derivative import without_derivative
-from ssmd_jax.solving._restarts import RestartSolver
+from ssmd_jax.solving._rounds import run
 from ssmd_jax.solving._safe_max import with_safe_max
+from ssmd_jax.solving._search import Goal, Search
 from ssmd_jax.solving._solution import DIVERGED, Solution
-from ssmd_jax.solving._start import first_search
 from ssmd_jax.transforms import mirror_step
 
 _FEW_PARAMS = 16  # With more, the steps may take longer than their compilation, whatever the loss.
@@ -37,6 +35,7 @@ class _SearchShape(NamedTuple):
         curved: Whether `strong_convexity` may be positive.
     """
 
+    method: str
     batch_size: int | None
     exact: bool
     curved: bool
@@ -45,16 +44,16 @@ class _SearchShape(NamedTuple):
 
 
 class _Diagnostics(NamedTuple):
-    """What the search learnt that calls for an error or a warning."""
+    """What calls for an error or a warning. If all is `fine`, the rest is never fetched."""
 
+    fine: jax.Array
     projected: jax.Array
     start_value: jax.Array
     start_levels: jax.Array
     used_key: jax.Array
 
 
-def _checked_num_levels(problem: FlatProblem, x: jax.Array, key: jax.Array) -> int:
-    """The number of inequalities, once the outputs of both functions are seen to be usable."""
+def _check_outputs(problem: FlatProblem, x: jax.Array, key: jax.Array) -> None:
     arguments = problem.unravel(x), key, *problem.args
     value = jax.eval_shape(lambda: problem.loss(*arguments))
     if getattr(value, "shape", None) != ():
@@ -64,7 +63,7 @@ def _checked_num_levels(problem: FlatProblem, x: jax.Array, key: jax.Array) -> i
             "beside it."
         )
     if (inequalities := problem.inequalities) is None:
-        return 0
+        return
     levels = jax.eval_shape(lambda: inequalities(*arguments))
     entries = levels if isinstance(levels, list | tuple) else [levels]
     if not all(hasattr(entry, "dtype") and entry.dtype != bool for entry in entries):
@@ -81,7 +80,51 @@ def _checked_num_levels(problem: FlatProblem, x: jax.Array, key: jax.Array) -> i
             f"inequalities returns {whole} entries on all rows and {batch} on a batch. Return "
             "means over the rows, or leave out batch_size."
         )
-    return whole
+
+
+def _flattened(
+    functions: tuple[Function, Function | None],
+    settings: _SearchShape,
+    params: PyTree,
+    key: jax.Array,
+    args: tuple[PyTree, ...],
+    parts: tuple[sets.ConvexSet | None, penalties.Penalty | None],
+    strong_convexity: Number,
+) -> tuple[FlatProblem, jax.Array]:
+    """The problem, and its start as one vector."""
+    (loss, inequalities), (constraint, penalty), dtype = functions, parts, floats.work_dtype(params)
+    x, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), params))
+    like, equalities = unravel(x), None
+    if all(isinstance(p, sets.Affine | sets.Hyperplane | None) for p in sets.parts_of(constraint)):
+        equalities = getattr(sets.polytope_of(constraint, like), "matrix", None)
+    problem = FlatProblem(
+        loss=loss,
+        inequalities=inequalities,
+        args=args,
+        batch_size=settings.batch_size,
+        constraint=constraint,
+        penalty=penalty,
+        unravel=unravel,
+        size=x.size,
+        dtype=x.dtype,
+        exact=settings.exact,
+        strong_convexity=jnp.asarray(strong_convexity, dtype) if settings.curved else None,
+        enclosure=sets.enclosure_of(constraint, like),
+        equalities=equalities,
+    )
+    _check_outputs(problem, x, key)
+    if penalty is not None and not accepts(lambda: penalty.prox(like, 1.0, constraint)):
+        whole = lambda p, *rest: loss(p, *rest) + penalty.value(p)  # noqa: E731
+        problem = problem._replace(loss=whole, penalty=None)
+    limits = inequalities and with_safe_max(inequalities)
+    return problem._replace(loss=with_safe_max(problem.loss), inequalities=limits), x
+
+
+def _depends_on_key(problem: FlatProblem, x: jax.Array, key: jax.Array) -> jax.Array:
+    """Noise that multiplies the params does not show at zeros, so a second point is tried."""
+    at_two = functools.partial(jax.vmap(problem.evaluate, (0, None)), jnp.stack([x, x + 1]))
+    values = jax.lax.map(lambda k: flat(at_two(Sample(k, problem.args))), jax.random.split(key))
+    return (jnp.abs(values[0] - values[1]) > 0).any()
 
 
 def _search(
@@ -97,37 +140,31 @@ def _search(
     loss, inequalities, *objects = functions
     leaves = [objects.pop(0) if number is None else number for number in numbers]
     constraint, mirror, penalty = jax.tree.unflatten(settings.parts, leaves)
-    dtype = floats.work_dtype(params)
-    x, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), params))
-    problem = FlatProblem(
-        loss, inequalities, args, settings.batch_size, constraint, penalty, unravel, True
+    problem, x = _flattened(
+        (loss, inequalities), settings, params, key, args, (constraint, penalty), strong_convexity
     )
-    count = _checked_num_levels(problem, x, key)
-    problem = problem._replace(
-        loss=with_safe_max(loss), inequalities=inequalities and with_safe_max(inequalities)
-    )
-
     program = jax.make_jaxpr(lambda key: problem.evaluate(x, Sample(key, args)))(key).jaxpr
     keyed = reads(program, program.invars[0])
     problem = problem._replace(noisy=keyed and not settings.exact)
-    start_key = stages_key = finish_key = key
+    start_key = run_key = finish_key = key
     if keyed or problem.stochastic:
-        start_key, stages_key, finish_key = jax.random.split(key, 3)
-    mu = jnp.asarray(strong_convexity, x.dtype) if settings.curved else None
-    certifier = Certifier.of(problem, x, mu) if settings.exact else None
-    geometry = Geometry.choose(problem, mirror, x)
-    start = first_search(geometry, x, start_key, num_levels=count, proving=certifier is not None)
-    x, used_key = start.anchor.point, jnp.array(False)
-    if keyed and settings.exact:  # Noise that multiplies the params does not show at zeros.
-        at_two = functools.partial(jax.vmap(problem.evaluate, (0, None)), jnp.stack([x, x + 1]))
-        values = jax.lax.map(lambda k: flat(at_two(Sample(k, args))), jax.random.split(start_key))
-        used_key = (jnp.abs(values[0] - values[1]) > 0).any()
-        start = start._replace(status=jnp.where(used_key, DIVERGED, start.status))
+        start_key, run_key, finish_key = jax.random.split(key, 3)
+    search, used_key = Search.at(problem, x, start_key), jnp.array(False)
+    x, value, levels = search.best
+    if keyed and settings.exact:
+        used_key = _depends_on_key(problem, x, start_key)
+        search = search._replace(status=jnp.where(used_key, DIVERGED, search.status))
     goal = Goal(*map(jnp.asarray, goal, (x.dtype, x.dtype, jnp.int32)))
-    solver = RestartSolver(geometry, certifier, goal)
-    end = solver.run(start, stages_key, ProgressBar() if settings.progress else None)
-    diagnostics = _Diagnostics(jnp.isfinite(x).all(), start.value, start.anchor.levels, used_key)
-    return finish(solver, end, params, finish_key), diagnostics
+    bar = ProgressBar() if settings.progress else None
+    for method in methods_for(settings.method, problem, mirror):
+        search = run(problem, method, goal, search.reopened(goal), run_key, bar)
+    if bar is not None:
+        jax.debug.callback(lambda _: bar.close(), search.num_steps)
+    solution = finish(problem, penalty, goal, search, params, finish_key)
+    projected = jnp.isfinite(x).all()
+    return solution, _Diagnostics(
+        projected & ~solution.in_doubt, projected, value, levels, used_key
+    )
 
 
 def _checked_batch_size(batch_size: int | None, args: tuple[PyTree, ...]) -> int | None:
@@ -173,6 +210,57 @@ def _raise_or_warn(solution: Solution, diagnostics: _Diagnostics) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
+def _check_arguments(
+    loss: Function,
+    inequalities: Function | None,
+    params: PyTree,
+    args: tuple[PyTree, ...],
+    penalty: penalties.Penalty | None,
+    strong_convexity: Number,
+    goal: Goal,
+    method: str,
+) -> None:
+    if not callable(loss) or not (inequalities is None or callable(inequalities)):
+        name, got = ("inequalities", inequalities) if callable(loss) else ("loss", loss)
+        raise TypeError(f"{name} must be a function of (params, key, *args), got {got!r}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, got {type(args).__name__}. Write args=(data,).")
+    checks.floating_params(params)
+    if not any(np.size(leaf) for leaf in jax.tree.leaves(params)):
+        raise ValueError("params has no entries. Pass a start with the shape of the solution.")
+    checks.nonnegative_scalar("strong_convexity", strong_convexity)
+    checks.nonnegative_scalar("tol", goal.tol)
+    checks.nonnegative_scalar("atol", goal.atol)
+    if not checks.is_traced(goal.max_steps):
+        checks.whole("max_steps", goal.max_steps, 1)
+    if penalty is not None:
+        checks.follows("penalty", penalty, "prox", "penalties.L1(0.1)")
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, got {method!r}.")
+
+
+def _compiled_search(
+    functions: tuple[Any, ...], settings: _SearchShape, arguments: tuple[Any, ...]
+) -> tuple[Solution, _Diagnostics]:
+    params, key, args, *_ = arguments
+
+    def trial() -> None:
+        wide = jax.tree.map(lambda leaf: jnp.asarray(leaf, floats.work_dtype(params)), params)
+        for function in filter(None, functions[:2]):
+            function(wide, key, *args)
+
+    few = sum(map(np.size, jax.tree.leaves(params))) <= _FEW_PARAMS and is_tiny(arguments)
+    search = functools.partial(compiled, _search, functions, settings)
+    # An accelerator's default rounds a product to three digits, too few for a proof or a test.
+    with jax.default_matmul_precision("highest"):
+        try:
+            return search(fast_compile=True, trial=trial if few else None)(*arguments)
+        except ValueError as error:  # Under `grad` JAX refuses options, with no way to ask first.
+            if "compiler_options" not in str(error):
+                raise
+            return search()(*arguments)
+
+
 def solve(
     loss: Function,
     params: PyTree,
@@ -190,12 +278,13 @@ def solve(
     atol: Number = 0.0,
     max_steps: int = 100_000,
     progress: bool = False,
+    method: str = "auto",
 ) -> Solution:
     """Minimise a convex loss plus a penalty over a set, with no stepsize to choose.
 
-    It runs the method of `ssmd` in stages, with eight stepsizes side by side, and starts each stage
-    from the best point so far. It is pure, so it works under `jit` and `vmap`, but it has no
-    derivative. A second call with the same functions and shapes compiles nothing.
+    It stops once the gradients that it has seen bound the optimum closely enough. It is pure, so it
+    works under `jit` and `vmap`, but it has no derivative. A second call with the same functions
+    and shapes compiles nothing.
 
     Args:
         loss: `loss(params, key, *args)`, a scalar whose expectation is convex in the params.
@@ -208,17 +297,19 @@ def solve(
         exact: Your word that the loss and the inequalities, given all of `args`, ignore their
             key. Without it nothing is proven.
         constraint: A set from `sets`. None is the whole space.
-        mirror: A mirror from `mirrors`. None fits a quadratic one to the problem.
+        mirror: A mirror from `mirrors`. With None, the method learns a quadratic one.
         penalty: A penalty from `penalties`, with any set and mirror. The result has its zeros.
         inequalities: `inequalities(params, key, *args)`, an array. The expectation of each entry
             must be convex, and is to be at most 0.
-        strong_convexity: A μ for which loss − μ/2·‖params‖² is convex. It allows a proof on an
-            unbounded set. One above the truth makes the proof wrong.
+        strong_convexity: A μ for which loss − μ/2·‖params‖² is convex. It allows a proof on any
+            set. One above the truth makes the proof wrong.
         tol: The run is certified once `gap` ≤ `tol`·abs(`value`) + `atol` and the inequalities
-            hold. It has stalled once six stages in a row gain a small share of that together.
+            hold. Without a proof, it stalls once it seems to be as close.
         atol: See `tol`. Give it if the optimum may be near 0.
-        max_steps: The most steps that each stepsize takes, over all stages.
+        max_steps: The most gradients to take. With "ssmd", each of eight stepsizes takes so many.
         progress: Show a progress bar, with the value and the gap.
+        method: "lbfgs" for a smooth loss, "dilation" for one with kinks, "ssmd" for one with noise,
+            or "auto" to choose among them.
 
     Returns:
         A `Solution`. If the run diverged, ran out of steps or stalled in doubt, its `in_doubt` is
@@ -226,7 +317,8 @@ def solve(
 
     Raises:
         ValueError: If the loss is not finite at the start, or `exact` is seen to be untrue. Under
-            `jit` the status is then "diverged", after no steps.
+            `jit` the status is then "diverged", after no steps. Also if `method` cannot take the
+            problem.
         TypeError: If a derivative of the result is used.
 
     >>> import jax, jax.numpy as jnp, ssmd_jax as sj
@@ -237,20 +329,8 @@ def solve(
     >>> print(solution.status, round(float(solution.value), 2))
     certified 2.0
     """
-    if not callable(loss) or not (inequalities is None or callable(inequalities)):
-        name, got = ("inequalities", inequalities) if callable(loss) else ("loss", loss)
-        raise TypeError(f"{name} must be a function of (params, key, *args), got {got!r}.")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, got {type(args).__name__}. Write args=(data,).")
-    checks.floating_params(params)
-    if not any(np.size(leaf) for leaf in jax.tree.leaves(params)):
-        raise ValueError("params has no entries. Pass a start with the shape of the solution.")
-    for name, number in (("strong_convexity", strong_convexity), ("tol", tol), ("atol", atol)):
-        checks.nonnegative_scalar(name, number)
-    if not checks.is_traced(max_steps):
-        checks.whole("max_steps", max_steps, 1)
-    if penalty is not None:
-        checks.follows("penalty", penalty, "prox", "penalties.L1(0.1)")
+    goal = Goal(tol, atol, max_steps)
+    _check_arguments(loss, inequalities, params, args, penalty, strong_convexity, goal, method)
     step = mirror_step(mirror, constraint)
     if constraint is None and isinstance(mirror, mirrors.Entropy):
         constraint = sets.NonNegative()
@@ -258,33 +338,20 @@ def solve(
     # A set, mirror or penalty of the user's need not be a pytree. It then counts as a function.
     leaves, parts = jax.tree.flatten((constraint, mirror, penalty))
     objects = [leaf for leaf in leaves if not checks.is_numeric(leaf)]
+    numbers = [leaf if checks.is_numeric(leaf) else None for leaf in leaves]
     settings = _SearchShape(
+        method,
         _checked_batch_size(batch_size, tuple(args)),
         checks.flag("exact", exact),
         not checks.is_readable(strong_convexity) or float(strong_convexity) > 0,
         checks.flag("progress", progress),
         parts,
     )
-    numbers = [leaf if checks.is_numeric(leaf) else None for leaf in leaves]
-    arguments = params, key, tuple(args), numbers, Goal(tol, atol, max_steps), strong_convexity
-
-    def trial() -> None:
-        wide = jax.tree.map(lambda leaf: jnp.asarray(leaf, floats.work_dtype(params)), params)
-        for function in filter(None, (loss, inequalities)):
-            function(wide, key, *args)
-
-    few = sum(map(np.size, jax.tree.leaves(params))) <= _FEW_PARAMS and is_tiny(arguments)
-    search = functools.partial(compiled, _search, (loss, inequalities, *objects), settings)
-    # An accelerator's default rounds a product to three digits, too few for a proof or a test.
-    with jax.default_matmul_precision("highest"):
-        try:
-            result = search(fast_compile=True, trial=trial if few else None)(*arguments)
-        except ValueError as error:  # Under `grad` JAX refuses options, with no way to ask first.
-            if "compiler_options" not in str(error):
-                raise
-            result = search()(*arguments)
-    solution, diagnostics = result
+    arguments = params, key, tuple(args), numbers, goal, strong_convexity
+    solution, diagnostics = _compiled_search((loss, inequalities, *objects), settings, arguments)
     readable = checks.is_readable(solution, diagnostics)
+    if readable and diagnostics.fine:
+        return solution
     if not (readable and diagnostics.projected):
         jax.eval_shape(step.init, params)  # Only out here can an empty set read its own numbers.
     if not readable:

@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from ssmd_jax import penalties, sets
 from ssmd_jax._core import control, floats
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.solving._cuts import rounding
-from ssmd_jax.solving._ending import RestartSearch, gap_of
-from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat, tamed
-from ssmd_jax.solving._restarts import RestartSolver
+from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat, rounding, tamed
+from ssmd_jax.solving._search import Goal, Search
 from ssmd_jax.solving._solution import CERTIFIED, STALLED, Solution, Status
 
 _LONGEST_STEP = 64  # over the step at which the penalty alone would zero every entry
@@ -51,15 +49,15 @@ def _if_feasible(
     return jnp.where(jnp.abs(changes) <= cost, points, jnp.nan)
 
 
-def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: RestartSearch) -> jax.Array:
+def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: Search) -> jax.Array:
     """Points with the zeros of ever longer proximal steps along the mean gradient.
 
     An average is rarely sparse. But where the solution is zero the gradient is too weak for the
     penalty, so a long step ends at zero, and elsewhere the two cancel.
     """
-    x, unravel = search.anchor.point, problem.unravel
+    x, unravel = search.best.point, problem.unravel
     in_metric = getattr(penalty, "prox_in_metric", None)
-    scale = jnp.ones_like(x) if in_metric is None else search.metric.entry_scale()
+    scale = jnp.ones_like(x) if in_metric is None else search.lengths / search.lengths.max()
 
     def zeros(constraint: sets.ConvexSet | None, gradient: jax.Array, step: Number) -> jax.Array:
         moved = unravel(x - step * scale**2 * gradient)
@@ -70,7 +68,7 @@ def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: RestartSe
     constraint = problem.constraint if accepts(lambda: zeros(problem.constraint, x, 1.0)) else None
     # The mean gradient may be noisy or lack the set's share, so the sizes alone get a chance too.
     gradients = [search.gradient, jnp.zeros_like(x)]
-    strength = jnp.abs(jax.grad(problem.penalty_at)(jnp.ones_like(x)) * scale).max()
+    strength = jnp.abs(flat(jax.grad(penalty.value)(unravel(jnp.ones_like(x)))) * scale).max()
     longest = _LONGEST_STEP * floats.safe_divide(jnp.abs(x / scale).max(), strength)
     steps = longest / _STEP_RATIO ** jnp.arange(_THRESHOLDS, dtype=x.dtype)
     grid = jax.vmap(jax.vmap(functools.partial(zeros, constraint), (None, 0)), (0, None))
@@ -78,14 +76,20 @@ def _sparser(problem: FlatProblem, penalty: penalties.Penalty, search: RestartSe
     return jax.vmap(functools.partial(_zeroed, problem, x))(patterns)
 
 
-def finish(solver: RestartSolver, search: RestartSearch, like: PyTree, key: jax.Array) -> Solution:
-    problem, goal = solver.geometry.problem, solver.goal
-    x, value, levels = search.anchor.point, search.value, search.anchor.levels
+def finish(
+    problem: FlatProblem,
+    penalty: penalties.Penalty | None,
+    goal: Goal,
+    search: Search,
+    like: PyTree,
+    key: jax.Array,
+) -> Solution:
+    x, value, levels = search.best
     narrow = any(floats.float_dtype(leaf) != x.dtype for leaf in jax.tree.leaves(like))
-    if narrow or problem.penalty is not None:
+    if narrow or penalty is not None:
         points, cost = x[None], _ZEROS_COST * goal.allowance(value)
-        if problem.penalty is not None:
-            sparser = _sparser(problem, problem.penalty, search)
+        if penalty is not None:
+            sparser = _sparser(problem, penalty, search)
             sparser = _if_feasible(problem, sparser, cost + _LOST * rounding(value), key)
             points = jnp.concatenate([points, sparser])
         if narrow:
@@ -99,16 +103,19 @@ def finish(solver: RestartSolver, search: RestartSearch, like: PyTree, key: jax.
         affordable &= jnp.isfinite(merit)
         best = jnp.where(affordable, (points == 0).sum(-1), -1).argmax()
         x, value, levels = points[best], judged.values[best], judged.levels[best]
-    gap, violation = gap_of(value, search), jnp.max(levels, initial=0)
+    gap, violation = (
+        search.gap(value) if problem.exact else jnp.full_like(value, jnp.inf),
+        jnp.max(levels, initial=0),
+    )
     certified = (gap <= goal.allowance(value)) & (violation == 0) & jnp.isfinite(gap)
     status = jnp.where(search.status == CERTIFIED, STALLED, search.status)
-    doubt = jnp.where(certified, 0, search.evidence.doubt)
+    doubt = jnp.where(certified, 0, search.doubt)
     return Solution(
         floats.cast_like(problem.unravel(x), like),
         value,
         gap,
         violation,
-        search.anchor.multipliers,
+        search.multipliers,
         search.num_steps,
         Status(jnp.where(certified, CERTIFIED, status), doubt),
         certified,

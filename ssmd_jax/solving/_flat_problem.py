@@ -1,16 +1,21 @@
 """The user's problem as functions of one flat vector, on a batch or on all rows."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr, Var
 from jax.flatten_util import ravel_pytree
 
 from ssmd_jax import penalties, sets
+from ssmd_jax._core import floats, vector
 from ssmd_jax._core.floats import matmul
 from ssmd_jax._core.value import PyTree
+from ssmd_jax._core.vector import Vector
+from ssmd_jax.solving._interior import scattered
 
 _FEW_ROWS = 2**20  # Below it, a remainder is uniform to 1 in 4000, at a third of randint's cost.
 _SMALL_MATRIX = 1024  # entries. Beyond it, the matrix product runs faster than a sum.
@@ -29,6 +34,28 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
     if max(left.size, right.size) > _SMALL_MATRIX:
         return matmul(left, right)
     return (left * right[None]).sum(1) if right.ndim == 1 else (left[:, None] * right).sum(0)
+
+
+def norm(v: jax.Array) -> jax.Array:
+    """The Euclidean length, with no overflow or underflow in the squares."""
+    largest = jnp.abs(v).max()
+    return largest * jnp.sqrt(((v / jnp.where(largest > 0, largest, 1)) ** 2).sum())
+
+
+def unit(v: jax.Array) -> jax.Array:
+    length = norm(v)
+    return v / jnp.where(length > 0, length, 1)
+
+
+def polyak(fall: jax.Array, slope: jax.Array) -> jax.Array:
+    """The move along a `slope` that gains `fall`, or 1 if either is 0."""
+    length = jnp.abs(fall) / slope
+    return jnp.where((length > 0) & (length < jnp.inf), length, 1)
+
+
+def rounding(*terms: jax.Array) -> jax.Array:
+    """An allowance for the error of a sum with these terms."""
+    return 2 * float(jnp.finfo(terms[0].dtype).eps) * functools.reduce(jnp.add, map(jnp.abs, terms))
 
 
 def either(flag: jax.Array, first: Tree, second: Tree) -> Tree:
@@ -112,7 +139,11 @@ class FlatProblem(NamedTuple):
 
     Attributes:
         unravel: From a flat vector to the params, in working precision.
+        penalty: It has an exact step on the set. Any other is a part of the loss.
         noisy: Whether the functions depend on their key even when given all rows.
+        strong_convexity: μ, or None if it is known to be 0.
+        enclosure: The set or a larger one, with a linear minimiser. None if there is no such set.
+        equalities: The rows of the set, if it is affine.
     """
 
     loss: Function
@@ -122,7 +153,13 @@ class FlatProblem(NamedTuple):
     constraint: sets.ConvexSet | None
     penalty: penalties.Penalty | None
     unravel: Callable[[jax.Array], PyTree]
-    noisy: bool
+    size: int
+    dtype: np.dtype
+    exact: bool
+    strong_convexity: jax.Array | None
+    enclosure: sets.Set | None
+    equalities: jax.Array | None
+    noisy: bool = False
 
     @property
     def num_rows(self) -> int:
@@ -132,6 +169,67 @@ class FlatProblem(NamedTuple):
     def stochastic(self) -> bool:
         """Whether the steps' gradients are random."""
         return self.noisy or self.batch_size is not None
+
+    @property
+    def has_bound(self) -> bool:
+        """Whether cuts are weighed. With batches that costs gradients on all rows."""
+        return self.exact or not self.stochastic
+
+    @property
+    def has_subgradient(self) -> bool:
+        """Whether the penalty has one. That of a penalty of the user's may be of no use."""
+        known = penalties.L1 | penalties.ElasticNet | penalties.GroupLasso | None
+        return all(isinstance(part, known) for part in penalties.parts_of(self.penalty))
+
+    @property
+    def is_box(self) -> bool:
+        """Whether the set only bounds single entries, so that its normals are found exactly."""
+        boxes = sets.Box | sets.NonNegative | sets.LinfBall | None
+        return all(isinstance(part, boxes) for part in sets.parts_of(self.constraint))
+
+    def proximal_point(self, x: jax.Array, stepsize: jax.Array) -> jax.Array:
+        if self.penalty is None:
+            return self.project(tamed(x))
+        return flat(self.penalty.prox(self.unravel(tamed(x)), stepsize, self.constraint))
+
+    def tangent(self, scale: jax.Array, gradient: jax.Array) -> jax.Array:
+        """The gradient less its part along the normals of fixed sums, which moves nothing."""
+
+        def along(part: sets.ConvexSet | None, g: PyTree, spread: PyTree) -> PyTree:
+            if isinstance(part, sets.Intersection):
+                return functools.reduce(lambda g, member: along(member, g, spread), part.sets, g)
+            section = sets.section_of(part)
+            if section is None or section.total is None or not section.exact:
+                return g
+            normal = 1 if section.weights is None else section.weights
+            return vector.transform(without, g, section.axis, spread=spread, normal=normal)
+
+        def without(g: Vector, spread: Vector, normal: Vector) -> Vector:
+            weights = normal * spread
+            return g - normal * floats.safe_divide((weights * g).sum(), (weights * normal).sum())
+
+        constraint, unravel = self.constraint, self.unravel
+        return flat(sets.map_parts(along, constraint, unravel(gradient), spread=unravel(scale**2)))
+
+    def rounded_size(self, x: jax.Array) -> jax.Array:
+        """What each entry's rounding is relative to. An equality hands on that of its terms."""
+        if self.equalities is None or not len(self.equalities):
+            return jnp.abs(x)
+        shares = (self.equalities / floats.row_lengths(self.equalities)[:, None]) ** 2
+        return jnp.maximum(jnp.abs(x), jnp.sqrt(product(product(shares, x * x), shares)))
+
+    def sizes(self, x: jax.Array, lengths: jax.Array, sample: Sample) -> jax.Array:
+        """About how much each inequality changes, to first order, if the params move so far."""
+        if self.inequalities is None:
+            return x[:0]
+        _, slopes = jax.linearize(lambda x: self.evaluate(x, sample)[1], x)
+        moves = jnp.sign(scattered(8, x, 0)) * lengths[None]
+        return jnp.nan_to_num(jnp.abs(jax.vmap(slopes)(moves)).max(0), posinf=0)
+
+    def objective(self, x: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The loss on all rows plus the penalty, and the inequalities."""
+        value, levels = self.evaluate(tamed(x), Sample(key, self.args))
+        return value + self.penalty_at(x) + 0 * x.sum(), levels
 
     def linearize(self, x: jax.Array, sample: Sample) -> tuple[jax.Array, jax.Array]:
         """The inequalities, and the gradients of the loss and of each of them, in rows."""
@@ -153,6 +251,11 @@ class FlatProblem(NamedTuple):
     def penalty_at(self, x: jax.Array) -> jax.Array:
         value = 0 if self.penalty is None else self.penalty.value(self.unravel(x))
         return jnp.asarray(value, x.dtype)
+
+    def penalty_slope(self, x: jax.Array) -> jax.Array:
+        if self.penalty is None:
+            return jnp.zeros_like(x)
+        return flat(penalties.subgradient(self.penalty, self.unravel(x)))
 
     def evaluate(self, x: jax.Array, sample: Sample) -> tuple[jax.Array, jax.Array]:
         """The loss, and the inequalities as a vector."""

@@ -21,23 +21,11 @@ def scattered(count: int, like: jax.Array, seed: jax.Array | int) -> jax.Array:
     return jnp.cos(phases)
 
 
-def landmarks_around(
-    x: jax.Array,
-    scale: jax.Array,
-    seed: jax.Array | int,
-    *,
-    pairs: int = 3,
-    slight: jax.Array | bool = False,
-) -> jax.Array:
-    """Points on opposite sides of `x`, about as far away as the origin, yet to be projected.
-
-    They are at least a unit away if `x` is 0, or is too `slight` to set a length.
-    """
-    size = jnp.abs(x / scale).max()
-    size = jnp.maximum(size, jnp.asarray((size == 0) | slight, x.dtype))
-    moves = scattered(pairs, x, seed) * (scale * size)[None]
+def landmarks_around(x: jax.Array, lengths: jax.Array, seed: jax.Array | int) -> jax.Array:
+    """Three pairs of points on opposite sides of `x`, yet to be projected."""
+    moves = scattered(3, x, seed) * lengths[None]
     sides = np.array([1, _BACKWARD], x.dtype)[None, :, None]
-    return x[None] + (moves[:, None] * sides).reshape(2 * pairs, -1)
+    return x[None] + (moves[:, None] * sides).reshape(6, -1)
 
 
 def interior_of(landmarks: jax.Array) -> jax.Array:

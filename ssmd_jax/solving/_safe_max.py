@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun, primitives
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, primitives
 
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.solving._flat_problem import Function
@@ -29,10 +29,8 @@ def _picked(x: jax.Array, *, index_of: Function, axes: tuple[int, ...]) -> jax.A
 
 def _mended_equation(equation: JaxprEqn) -> JaxprEqn:
     primitive, params = equation.primitive, equation.params
-    if primitive is primitives.jit_p:
-        return equation.replace(params=params | {"jaxpr": _mended(params["jaxpr"])})
     if primitive not in _INDEX_OF:
-        return equation
+        return equation.replace(params={name: _mended(part) for name, part in params.items()})
     operand: Any = equation.invars[0].aval
     if not (operand.size and jnp.issubdtype(operand.dtype, jnp.floating)):
         return equation
@@ -41,13 +39,17 @@ def _mended_equation(equation: JaxprEqn) -> JaxprEqn:
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def _mended(program: ClosedJaxpr) -> ClosedJaxpr:
-    equations = [_mended_equation(equation) for equation in program.jaxpr.eqns]
-    return ClosedJaxpr(program.jaxpr.replace(eqns=equations), program.consts)
+def _mended(part: Any) -> Any:
+    """A program, or any setting of an equation, with every program inside it mended."""
+    if isinstance(part, ClosedJaxpr):
+        return ClosedJaxpr(_mended(part.jaxpr), part.consts)
+    if isinstance(part, Jaxpr):
+        return part.replace(eqns=[_mended_equation(equation) for equation in part.eqns])
+    return tuple(map(_mended, part)) if type(part) is tuple else part
 
 
 def with_safe_max(function: Function) -> Function:
-    """Loops, branches and functions with derivative rules of their own are left as they are."""
+    """It reaches into loops, branches and checkpoints, but not into a derivative rule."""
 
     @jax.jit
     def safe(*arguments: PyTree) -> jax.Array:

@@ -20,15 +20,15 @@ _DOUBTS = (
     "at {value:.6g}, which may be far from the optimum, since values of the loss contradict its "
     "gradients. Write the max of a stack g as g[g.argmax()], and check any stop_gradient or custom "
     "derivative. Otherwise the loss is not convex, or needs more precision.",
-    "at {value:.6g}, but its steps still drift, so much may be left. Many kinks may meet there, as "
-    "in a strong penalty on differences. Try another start, or float64, or give the problem to a "
-    "solver that sees its structure, such as cvxpy.",
+    "at {value:.6g}, but its gradients do not show that this is near the optimum, so much may be "
+    "left. Try float64 or another start, and leave out any mirror or method. If the optimum may be "
+    "0, give atol. If many kinks meet there, as in a strong penalty on differences, use a solver "
+    "that sees the problem's structure, such as cvxpy.",
     "at {value:.6g}, where rounding the params changes the loss by more than the tolerance. Use "
     "float64, or shift and scale the params so that the solution is near 0 and its entries are of "
     "like size, or raise tol or atol.",
-    "at {value:.6g} with a gap of {gap:.2g}, which on so few params usually closes at the optimum. "
-    "Try another start. If a gradient is infinite on an edge of the set, as that of a square root "
-    "is at 0, keep the set slightly away from there. Otherwise give a tighter set.",
+    # Only solutions that release 0.3.0 stored have this one.
+    "at {value:.6g} with a gap of {gap:.2g}, which is wide for so few params. Try another start.",
 )
 VIOLATED, NOT_CONVEX, WRONG_GRADIENT, STUCK, COARSE, UNPROVEN = range(1, len(_DOUBTS) + 1)
 _DIVERGED = (
@@ -80,7 +80,7 @@ class Solution(NamedTuple):
         violation: The largest entry of the inequalities there, or 0 if all hold.
         multipliers: An estimate of each inequality's multiplier: how fast the optimum falls as
             that inequality is loosened. Without inequalities it is empty.
-        num_steps: The steps taken by each of the eight stepsizes.
+        num_steps: The gradients taken, or with the method "ssmd" those of each stepsize.
         status: Equal to one of "certified", "stalled", "out of steps" and "diverged".
         converged: Whether the status is "certified".
     """

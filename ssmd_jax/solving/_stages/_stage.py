@@ -7,12 +7,11 @@ import jax.numpy as jnp
 
 from ssmd_jax._core import floats
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.solving._cuts import Certifier, Cuts
-from ssmd_jax.solving._flat_problem import FlatProblem, Sample
-from ssmd_jax.solving._geometry import Geometry, Stepper
-from ssmd_jax.solving._gradient_check import Visits
-from ssmd_jax.solving._inequalities import Ascent
+from ssmd_jax.solving._cuts import Linear
+from ssmd_jax.solving._flat_problem import FlatProblem, Sample, rounding
 from ssmd_jax.solving._interior import RETRIES, nudged
+from ssmd_jax.solving._stages._geometry import Geometry, Stepper
+from ssmd_jax.solving._stages._inequalities import Ascent
 
 _MOMENTUM = 0.9
 _STEADY = 4  # A mean gradient of so many standard deviations does not come from a minimum.
@@ -27,14 +26,12 @@ class Anchor(NamedTuple):
     Attributes:
         point: The flat params.
         multipliers: Where λ starts.
-        levels: The inequalities there.
         unit: The size of the gradients' entries. Dividing by it keeps their squares in range.
         interior: The point toward which gradients are nudged.
     """
 
     point: jax.Array
     multipliers: jax.Array
-    levels: jax.Array
     unit: jax.Array
     interior: jax.Array
 
@@ -52,6 +49,14 @@ class _Mean(NamedTuple):
         return _Mean(*floats.two_sum(self.value, change + self.error), total)
 
 
+class Visit(NamedTuple):
+    """A point with the Lagrangian's tangent there, at these multipliers."""
+
+    point: jax.Array
+    tangent: Linear
+    multipliers: jax.Array
+
+
 class StepsizeRun(NamedTuple):
     """What one stepsize did.
 
@@ -63,6 +68,7 @@ class StepsizeRun(NamedTuple):
         steady: For each entry, whether its gradient hardly varied, and was not 0.
         held: For each entry, the share of the steps in which the set held it back.
         cut: The weighted mean of its cuts about the anchor: the slope, and then the height.
+        last: Its last visit.
         lost: Whether it ended where no nudge gives a finite gradient.
     """
 
@@ -73,10 +79,12 @@ class StepsizeRun(NamedTuple):
     steady: jax.Array
     held: jax.Array
     cut: _Mean
+    last: Visit
     lost: jax.Array
 
-    def cuts(self) -> Cuts:
-        return Cuts(self.cut.value[:, -1], self.cut.value[:, :-1]).only(self.cut.weight > 0)
+    def mean_cut(self) -> Linear:
+        heights = jnp.where(self.cut.weight > 0, self.cut.value[:, -1], -jnp.inf)
+        return Linear(heights, self.cut.value[:, :-1])
 
 
 class _StageIterate(NamedTuple):
@@ -89,7 +97,7 @@ class _StageIterate(NamedTuple):
     misses: jax.Array
 
 
-_Carry = tuple[_StageIterate, StepsizeRun, Visits]
+_Carry = tuple[_StageIterate, StepsizeRun]
 
 
 class Baseline(NamedTuple):
@@ -100,12 +108,12 @@ class Baseline(NamedTuple):
     jacobian: jax.Array
 
     def corrected(
-        self, problem: FlatProblem, sample: Sample, seen: Visits, levels: jax.Array
+        self, problem: FlatProblem, sample: Sample, seen: Visit, levels: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """The gradient and the inequalities less the batch's error here, as in SVRG."""
         batch_levels, batch_jacobian = problem.linearize(self.point, sample)
-        mix, move = jnp.append(1, seen.multipliers)[:, None], (seen.points - self.point)[None]
-        gradient = seen.gradients - (mix * batch_jacobian).sum(0)
+        mix, move = jnp.append(1, seen.multipliers)[:, None], (seen.point - self.point)[None]
+        gradient = seen.tangent.slopes - (mix * batch_jacobian).sum(0)
         levels -= batch_levels + (batch_jacobian[1:] * move).sum(1)
         # A batch on which the loss is undefined, such as one without some class, says nothing.
         defined = jnp.isfinite(batch_jacobian.sum() + batch_levels.sum())
@@ -117,33 +125,29 @@ class Baseline(NamedTuple):
 
 def run_stage(
     geometry: Geometry,
-    certifier: Certifier | None,
     stepper: Stepper,
     anchor: Anchor,
     *,
     scale: jax.Array,
     baseline: Baseline | None,
     ascent: Ascent,
-    starts: jax.Array,
     stepsizes: jax.Array,
-    ends: jax.Array,
+    length: jax.Array,
     key: jax.Array,
-) -> tuple[StepsizeRun, Visits]:
-    """Run each stepsize from its start, and keep the visit before each of the `ends` in steps."""
-    problem, dtype = geometry.problem, starts.dtype
-    duration = ends[-1].astype(dtype)
+) -> StepsizeRun:
+    """Run each stepsize from the anchor."""
+    problem, start, dtype = geometry.problem, anchor.point, anchor.point.dtype
+    duration = length.astype(dtype)
     decay, power = _NOISY_POWERS if problem.noisy else _EXACT_POWERS
     # Momentum speeds up a narrow valley. It gains nothing against noise, and its lag would make
     # the multipliers swing.
     momentum = 0 if problem.noisy or problem.inequalities is not None else _MOMENTUM
 
-    def step(
-        count: jax.Array, carry: _Carry, start: jax.Array, stepsize: jax.Array, index: jax.Array
-    ) -> _Carry:
-        (at, run, _), done = carry, count.astype(dtype)
+    def step(count: jax.Array, carry: _Carry, stepsize: jax.Array, index: jax.Array) -> _Carry:
+        (at, run), done = carry, count.astype(dtype)
         x, sample = nudged(at.point, anchor.interior, at.misses), problem.draw(key, count, index)
         value, gradient, levels = problem.lagrangian(x, at.multipliers, sample)
-        seen = Visits(x, value, gradient, at.multipliers)
+        seen = Visit(x, Linear(value, gradient), at.multipliers)
         if baseline is not None:
             gradient, levels = baseline.corrected(problem, sample, seen, levels)
         # A fault of XLA's gives a gradient of zero or infinity, which a longer nudge escapes.
@@ -161,7 +165,9 @@ def run_stage(
             at.point, at.state, direction, stepsize * (1 - done / duration) ** decay
         )
 
-        observed = jnp.stack([geometry.tangent(scale, total) / anchor.unit, at.point - start])
+        observed = jnp.stack(
+            [geometry.problem.tangent(scale, total) / anchor.unit, at.point - start]
+        )
         surprise, share = observed - at.means, 1 / (done + 1)
         run = run._replace(
             move=run.move + (new - start - run.move) * ((power + 1) / (done + power + 2)),
@@ -169,19 +175,20 @@ def run_stage(
             gradient=run.gradient + (gradient - run.gradient) * (3 / (done + 3)),
             variances=run.variances + (surprise**2 * (1 - share) - run.variances) * share,
             held=run.held + (state != 0).astype(dtype) / duration if geometry.rank else run.held,
-            lost=~defined & (misses >= jnp.minimum(RETRIES, ends[-1])),
+            lost=~defined & (misses >= jnp.minimum(RETRIES, length)),
+            last=seen,
         )
-        if certifier is not None and certifier.wants_means(x):
-            value -= ascent.cancelled(at.multipliers)
-            height, slope = certifier.cuts(x, value, gradient, anchor.point)
+        if not problem.stochastic:
+            value -= 2 * rounding(value, jnp.abs(gradient * x).sum())
+            height, slope = Linear(value, gradient).moved(start - x, problem.strong_convexity)
             weight = jnp.where(misses == 0, ((done + 1) / duration) ** (power // 2), 0)
             run = run._replace(cut=run.cut.added(jnp.append(slope, height), weight))
         slow = at.slow_multipliers
         multipliers = ascent.step(slow, levels, stepsize, duration, noisy=problem.noisy)
         means = at.means + surprise * share
-        return _StageIterate(new, state, *multipliers, direction, means, misses), run, seen
+        return _StageIterate(new, state, *multipliers, direction, means, misses), run
 
-    def begin(start: jax.Array) -> _Carry:
+    def begin(_: jax.Array) -> _Carry:
         zero, two, first = (
             jnp.zeros_like(start),
             jnp.zeros((2, start.size), dtype),
@@ -189,27 +196,22 @@ def run_stage(
         )
         at = _StageIterate(start, stepper.init(start), first, first, zero, two, jnp.int32(0))
         none, row = jnp.zeros((), dtype), jnp.zeros(start.size + 1, dtype)
-        run = StepsizeRun(
-            zero, first, zero, two, zero != 0, zero, _Mean(row, row, none), jnp.array(False)
+        visit = Visit(start, Linear(none, zero), first)
+        return at, StepsizeRun(
+            zero, first, zero, two, zero != 0, zero, _Mean(row, row, none), visit, none > 0
         )
-        return at, run, Visits(start, none, zero, first)
 
     def steps(count: jax.Array, carry: _Carry) -> _Carry:
-        indices = jnp.arange(len(stepsizes))
-        return jax.vmap(step, (None, 0, 0, 0, 0))(count, carry, starts, stepsizes, indices)
+        return jax.vmap(step, (None, 0, 0, 0))(count, carry, stepsizes, jnp.arange(len(stepsizes)))
 
-    def part(state: tuple[jax.Array, _Carry], end: jax.Array) -> tuple[PyTree, Visits]:
-        carry = jax.lax.fori_loop(state[0], end, steps, state[1])
-        return (end, carry), carry[2]
-
-    (_, (last, runs, _)), visits = jax.lax.scan(part, (0 * ends[0], jax.vmap(begin)(starts)), ends)
+    last, runs = jax.lax.fori_loop(jnp.int32(0), length, steps, jax.vmap(begin)(stepsizes))
     runs = runs._replace(
         steady=jnp.abs(last.means[:, 0]) > _STEADY * jnp.sqrt(runs.variances[:, 0])
     )
     if not problem.noisy:
-        return runs, visits
+        return runs
     # Each run had noise of its own, so a mean with its neighbours has a third of the variance.
     moves = jnp.pad(jnp.where(runs.lost[:, None], jnp.nan, runs.move), ((1, 1), (0, 0)), "edge")
     neighbours = jnp.stack([moves[:-2], moves[1:-1], moves[2:]])
     means = jnp.where(jnp.isfinite(neighbours), neighbours, runs.move[None]).mean(axis=0)
-    return runs._replace(move=means), visits
+    return runs._replace(move=means)

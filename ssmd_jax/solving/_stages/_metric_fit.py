@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssmd_jax.solving._flat_problem import either
-from ssmd_jax.solving._geometry import Factor, Geometry, Metric
 from ssmd_jax.solving._interior import nudged, scattered
-from ssmd_jax.solving._stage import Anchor, StepsizeRun
+from ssmd_jax.solving._stages._geometry import Factor, Geometry, Metric
+from ssmd_jax.solving._stages._stage import Anchor, StepsizeRun
 
 _FLOOR = 0.01
 """Added to variances whose mean is 1. It limits what one stage can change."""
@@ -34,23 +34,16 @@ _LEAST_SHRINK = 30  # in roundings. A stiffer axis would be lost in the rounding
 
 
 def first_scale(geometry: Geometry, gradients: jax.Array) -> jax.Array:
-    """One that evens out the gross differences among the entries of a few gradients.
-
-    Random ones are averaged. Exact ones are from different points, and a difference counts only as
-    far as all show it: the gradient of a max is large wherever the max happens to be.
-    """
+    """One that evens out the gross differences among the entries of a few gradients."""
     ones = jnp.ones_like(gradients[0])
     if geometry.mirror is not None:
         return ones
-    squares = jax.vmap(geometry.tangent, (None, 0))(ones, gradients) ** 2
-    if geometry.problem.stochastic:
-        squares = jnp.nanmean(squares, axis=0, keepdims=True)
-    sizes = jax.vmap(geometry.pooled)(jnp.sqrt(squares))
-    informative = (sizes > _NEGLIGIBLE * sizes.max(1, keepdims=True)) & jnp.isfinite(sizes)
-    logs = jnp.log(sizes) - jnp.log(sizes).mean(1, keepdims=True, where=informative)
+    squares = jax.vmap(geometry.problem.tangent, (None, 0))(ones, gradients) ** 2
+    sizes = geometry.pooled(jnp.sqrt(jnp.nanmean(squares, axis=0)))
+    informative = (sizes > _NEGLIGIBLE * sizes.max()) & jnp.isfinite(sizes)
+    logs = jnp.log(sizes) - jnp.log(sizes).mean(where=informative)
     # An entry may be small by chance, and a factor of e either way is within the noise.
-    logs = jnp.where(informative, logs - logs.clip(-1, 1), 0)
-    return jnp.exp(-jnp.clip(0, logs.min(0), logs.max(0)).clip(_LEAST_LOG, None))
+    return jnp.exp(-jnp.where(informative, logs - logs.clip(-1, 1), 0).clip(_LEAST_LOG, None))
 
 
 def _diagonal_change(
@@ -73,7 +66,9 @@ def _directions(count: int, like: jax.Array, seed: jax.Array) -> jax.Array:
     """Rows of the cosine transform, with scattered signs. Those of one sweep are orthonormal."""
     size = like.size
     sweep, frequency = np.divmod(np.arange(count), size)
-    angles = jnp.outer(frequency + 0.5, jnp.arange(size) + 0.5).astype(like.dtype) * (np.pi / size)
+    angles = (np.pi / size) * jnp.outer(
+        *(jnp.asarray(k + 0.5, like.dtype) for k in (frequency, np.arange(size)))
+    )
     signs = jnp.sign(scattered(sweep[-1] + 1, like, seed))[sweep]
     return jnp.cos(angles) * signs * (2 / size) ** 0.5
 
@@ -173,12 +168,10 @@ def refit(
     peak: jax.Array,
     prices: jax.Array,
     too_long: jax.Array,
-    tied: jax.Array,
 ) -> tuple[Metric, jax.Array]:
     """The next metric, and the factor on the stepsize that keeps the steps as stable as before.
 
     If even the shortest steps were `too_long`, none grows, or the grid might never catch up.
-    A plateau of `tied` pieces says nothing about the metric, and leaves it as it is.
     """
     unchanged = metric, jnp.ones_like(anchor.unit)
     if geometry.mirror is not None:
@@ -189,12 +182,15 @@ def refit(
         radius = jnp.linalg.norm(metric.shrunk(run.move / metric.scale, -1))
         room = jnp.maximum(peak, jnp.abs(centre)) / (radius * metric.scale)
         where = {"centre": centre, "radius": radius, "prices": prices, "seed": length, "key": key}
-        seen = run.variances[0] + (geometry.tangent(metric.scale, run.gradient) / anchor.unit) ** 2
+        seen = (
+            run.variances[0]
+            + (geometry.problem.tangent(metric.scale, run.gradient) / anchor.unit) ** 2
+        )
         whitened, widening = _probed(geometry, metric, factor, anchor, seen=seen, **where)
         new, growth = _stiffened(metric, whitened, factor.normals, run.held > _MOSTLY, change, room)
         new = new._replace(scale=new.scale * widening)
         growth = jnp.where(too_long, jnp.minimum(growth, 1), growth)
     unit = new.scale.max()
     scale, growth = jnp.maximum(new.scale / unit, _LEAST_SCALE**1.5), growth * unit**2
-    usable = jnp.isfinite(growth) & (growth > 0) & ~tied
+    usable = jnp.isfinite(growth) & (growth > 0)
     return either(usable, (new._replace(scale=scale), growth), unchanged)

@@ -15,10 +15,8 @@ import jax
 import jax.numpy as jnp
 
 from ssmd_jax._core import floats
-from ssmd_jax._core.value import Number
-from ssmd_jax.solving._cuts import rounding
 from ssmd_jax.solving._flat_problem import flat
-from ssmd_jax.solving._geometry import Factor, Geometry, spectral_norm
+from ssmd_jax.solving._stages._geometry import Factor, Geometry, spectral_norm
 
 _DRAWS = 256  # of the noise for each inequality, so that a rare event shows,
 _DRAWS_IN_ALL, _DRAWS_AT_ONCE = 4096, 8  # or fewer if there are many inequalities.
@@ -36,7 +34,6 @@ _PROBE_LENGTH = 0.1  # of a trial step, over the point's: short, yet well above 
 _SLACK = 1e-4  # A multiplier below this share of its price marks an inactive inequality.
 _MENDED = 0.9  # A stage that leaves under this share of a violation had a price that was enough.
 _OVERPRICED = 0.25  # of the value. Room that seems worth more shows a multiplier that is too high.
-_SLIVER = 0.01  # of tol. The steps aim further inside than that, so they miss only if they must.
 _NOISE_DEVIATIONS, _SIZE_ROUNDINGS = 4, 16  # by which an inequality that holds may seem violated
 
 
@@ -58,7 +55,7 @@ class Sensitivity(NamedTuple):
 
 def _share_kept(geometry: Geometry, scale: jax.Array, x: jax.Array, g: jax.Array) -> jax.Array:
     """How much of a step's effect is left, measured by real steps: the set may cancel most."""
-    gradient = geometry.tangent(scale, g)
+    gradient = geometry.problem.tangent(scale, g)
     reach = _PROBE_LENGTH * jnp.linalg.norm(x / scale)
     reach = jnp.where(reach > 0, reach, 1)
     move = gradient * floats.safe_divide(reach, jnp.linalg.norm(scale * gradient))
@@ -167,17 +164,10 @@ class Ascent(NamedTuple):
         aligned = spectral_norm(jnp.where(active[:, None], directions, 0)) if len(size) > 1 else 0
         return cls(sensitivity, prices, margins, jnp.fmax(aligned**2 / _MOST_ALIGNED, 1))
 
-    def violated(self, levels: jax.Array, draws: jax.Array, tol: Number) -> jax.Array:
-        """Whether a violation is more than noise, rounding and a sliver of `tol` explain."""
-        _, size, noise, _ = self.sensitivity
-        share = _SLIVER * tol + _SIZE_ROUNDINGS * float(jnp.finfo(size.dtype).eps)
-        uncertain = _NOISE_DEVIATIONS * noise / jnp.sqrt(draws.astype(levels.dtype))
-        return (levels > share * size + uncertain).any()
-
-    def cancelled(self, multipliers: jax.Array) -> jax.Array:
-        """The rounding of the terms that cancel in the Lagrangian, and so show in no gradient."""
-        sizes = jnp.broadcast_to(self.sensitivity.size, multipliers.shape)
-        return rounding(multipliers * sizes).sum(-1)
+    def uncertain(self, draws: jax.Array) -> jax.Array:
+        """By how much the noise in a mean over so many draws may make each seem violated."""
+        noise = self.sensitivity.noise
+        return _NOISE_DEVIATIONS * noise / jnp.sqrt(draws.astype(noise.dtype))
 
     def unused(self, multipliers: jax.Array, levels: jax.Array) -> jax.Array:
         """What the room inside each inequality is worth at these multipliers. At best it is 0."""

@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from ssmd_jax import averaging, mirrors, penalties, sets
-from ssmd_jax._core import floats, vector
+from ssmd_jax import averaging, mirrors, sets
+from ssmd_jax._core import floats
 from ssmd_jax._core.floats import matmul
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax._core.vector import Vector
 from ssmd_jax.solving._flat_problem import FlatProblem, accepts, flat, product, tamed
 from ssmd_jax.transforms import ssmd
 
@@ -132,40 +131,20 @@ class Geometry(NamedTuple):
     proximal: bool = False
 
     @classmethod
-    def choose(
-        cls, problem: FlatProblem, mirror: mirrors.Mirror | None, x: jax.Array
-    ) -> "Geometry":
+    def choose(cls, problem: FlatProblem, mirror: mirrors.Mirror | None) -> "Geometry":
         """A full metric is worth most, then an exact proximal step, then a metric with axes."""
-        penalty, parts = problem.penalty, sets.parts_of(problem.constraint)
-        rank = x.size if x.size**2 <= _FLOATS_IN_AXES else _FLOATS_IN_AXES // x.size
-        rank *= x.size > 1 and rank >= min(x.size, _FEWEST_AXES)
-        fitted, polytope = cls(problem), None
-        if all(part is None or isinstance(part, sets.Affine | sets.Hyperplane) for part in parts):
-            polytope = sets.polytope_of(problem.constraint, problem.unravel(x))
-        if polytope is not None:
-            fitted = cls(problem, rank=rank, equalities=polytope.matrix)
-        elif all(map(_has_room, parts)):
-            fitted = cls(problem, rank=rank)
-        # The value of a penalty of the user's may have no usable gradient.
-        built_in = isinstance(penalty, penalties.L1 | penalties.ElasticNet | penalties.GroupLasso)
-        if mirror is None and built_in and fitted.rank == x.size:
-            return fitted
-        plain = cls.without_axes(problem, mirror, x)
-        return fitted if mirror is None and not plain.proximal else plain
-
-    @classmethod
-    def without_axes(
-        cls, problem: FlatProblem, mirror: mirrors.Mirror | None, x: jax.Array
-    ) -> "Geometry":
-        """A diagonal metric or the user's mirror, with an exact proximal step if there is one."""
-        if problem.penalty is not None:
+        size, parts = problem.size, sets.parts_of(problem.constraint)
+        rank = min(size, _FLOATS_IN_AXES // size)
+        rank *= size > 1 and rank >= min(size, _FEWEST_AXES) and mirror is None
+        rank *= problem.equalities is not None or all(map(_has_room, parts))
+        if problem.penalty is not None and not (rank == size and problem.has_subgradient):
             diagonal = hasattr(problem.penalty, "prox_in_metric")
-            diagonal &= all(map(mirrors.has_diagonal_step, sets.parts_of(problem.constraint)))
+            diagonal &= all(map(mirrors.has_diagonal_step, parts))
             fixed = mirrors.Euclidean() if mirror is None and not diagonal else mirror
-            geometry = cls(problem, fixed, proximal=True)
-            if accepts(lambda: geometry.step(jnp.ones_like(x), x, x, 1.0)):
+            geometry, ones = cls(problem, fixed, proximal=True), jnp.ones(size, problem.dtype)
+            if accepts(lambda: geometry.step(ones, ones, ones, 1.0)):
                 return geometry
-        return cls(problem, mirror)
+        return cls(problem, mirror, rank, problem.equalities if mirror is None else None)
 
     def pooled(self, sizes: jax.Array) -> jax.Array:
         """One number for each entry, averaged over each part that has no diagonal step."""
@@ -177,32 +156,6 @@ class Geometry(NamedTuple):
             return jax.tree.map(lambda leaf: jnp.full_like(leaf, mean), piece)
 
         return flat(sets.map_parts(pool, self.problem.constraint, self.problem.unravel(sizes)))
-
-    def tangent(self, scale: jax.Array, gradient: jax.Array) -> jax.Array:
-        """The gradient less its part along the normals of fixed sums, which moves nothing."""
-
-        def along(part: sets.ConvexSet | None, g: PyTree, spread: PyTree) -> PyTree:
-            if isinstance(part, sets.Intersection):
-                return functools.reduce(lambda g, member: along(member, g, spread), part.sets, g)
-            section = sets.section_of(part)
-            if section is None or section.total is None or not section.exact:
-                return g
-            normal = 1 if section.weights is None else section.weights
-            return vector.transform(without, g, section.axis, spread=spread, normal=normal)
-
-        def without(g: Vector, spread: Vector, normal: Vector) -> Vector:
-            weights = normal * spread
-            return g - normal * floats.safe_divide((weights * g).sum(), (weights * normal).sum())
-
-        constraint, unravel = self.problem.constraint, self.problem.unravel
-        return flat(sets.map_parts(along, constraint, unravel(gradient), spread=unravel(scale**2)))
-
-    def rounded_size(self, x: jax.Array) -> jax.Array:
-        """What each entry's rounding is relative to. An equality hands on that of its terms."""
-        if self.equalities is None or not len(self.equalities):
-            return jnp.abs(x)
-        shares = (self.equalities / floats.row_lengths(self.equalities)[:, None]) ** 2
-        return jnp.maximum(jnp.abs(x), jnp.sqrt(product(product(shares, x * x), shares)))
 
     def factor(self, metric: Metric) -> Factor:
         """What all the steps in this metric share, computed once."""
@@ -216,7 +169,7 @@ class Geometry(NamedTuple):
             return v - matmul(inverse, matmul(normals, v)) if len(normals) else v
 
         def whiten(gradient: jax.Array) -> jax.Array:
-            return along(metric.shrunk(scale * self.tangent(scale, gradient)))
+            return along(metric.shrunk(scale * self.problem.tangent(scale, gradient)))
 
         def move(v: jax.Array) -> jax.Array:
             return scale * metric.shrunk(along(v))
@@ -286,13 +239,6 @@ class Geometry(NamedTuple):
             return flat(optax.apply_updates(unravel(x), update)), state
 
         return Stepper(lambda x: optimizer(1.0).init(unravel(x)), step)
-
-    def pull(self, metric: Metric, x: jax.Array, move: jax.Array) -> jax.Array:
-        """The descent that, over a unit of stepsize and with no set, makes this move from `x`."""
-        if self.mirror is None:
-            return metric.shrunk(move / metric.scale, -2) / metric.scale
-        ends = (flat(self.mirror.gradient(self.problem.unravel(z))) for z in (x + move, x))
-        return jnp.nan_to_num(jnp.subtract(*ends), posinf=0, neginf=0)
 
     def step(self, scale: jax.Array, x: jax.Array, g: jax.Array, stepsize: Number) -> jax.Array:
         """One step from `x`, in the diagonal metric 1/scale² unless there is a mirror."""
