@@ -32,9 +32,15 @@ def run(target=3.0, reach=np.inf, tilt=0.0, noise=0.0, least=1.0, cap=1e30, star
     return sj.solve(troubled, start, key=KEY, args=args, exact=True, inequalities=limit, **options)
 
 
-def test_without_a_proof_it_stalls_at_the_optimum_and_compiles_once():
-    solution = run()
+def test_without_a_proof_it_stalls_at_the_optimum():
+    solution = sj.solve(lambda x, key: jnp.abs(x - 3).sum() + 1, START, key=KEY)
     assert solution.status == "stalled" and not solution.converged and solution.gap == np.inf
+    assert solution.value == pytest.approx(1, rel=1e-3) and solution.num_steps < 10_000
+
+
+def test_it_is_certified_with_no_box_and_compiles_once():
+    solution = run()
+    assert solution.converged and solution.value - solution.gap <= 1
     assert solution.value == pytest.approx(1, rel=1e-3) and solution.num_steps < 10_000
     with count_compilations() as compilations:
         again = run(target=4.0, tol=1e-4, max_steps=50_000)
@@ -60,9 +66,9 @@ def test_a_loss_with_no_minimum_diverges():
 
 
 def test_running_out_of_steps_warns_and_takes_exactly_that_many():
-    with pytest.warns(RuntimeWarning, match="out of steps at 333.*Raise max_steps"):
-        solution = run(target=5.0, max_steps=333)
-    assert solution.status == "out of steps" and solution.num_steps == 333
+    with pytest.warns(RuntimeWarning, match="out of steps at 23.*Raise max_steps"):
+        solution = run(target=5.0, max_steps=23)
+    assert solution.status == "out of steps" and solution.num_steps == 23
 
 
 def test_inequalities_that_cannot_hold_warn():
@@ -129,8 +135,8 @@ def test_a_bad_start_or_a_false_promise_is_an_error(options, message):
 
 def test_a_status_prints_compares_and_pickles():
     status = pickle.loads(pickle.dumps(run())).status
-    assert str(status) == f"{status}" == "stalled" and "stalled" in repr(status)
-    assert status != "certified" and status == run().status
+    assert str(status) == f"{status}" == "certified" and "certified" in repr(status)
+    assert status != "stalled" and status == run().status
     with pytest.raises(ValueError, match="no status 'stuck'"):
         assert status == "stuck"
 
