@@ -90,7 +90,7 @@ def test_noise_from_the_key_in_the_loss_and_in_an_inequality_proves_nothing():
 
     options = {"inequalities": budget, "strong_convexity": 2.0, "max_steps": 5000}
     solution = solve(loss, jnp.zeros(4), **options)
-    assert_allclose(solution.params, 0.5, atol=0.1)
+    assert_allclose(solution.params, 0.5, atol=0.05)
     assert solution.value == pytest.approx(5, rel=0.05)
     assert solution.multipliers == pytest.approx([1], rel=0.3)
     assert solution.gap == np.inf and not solution.converged

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ssmd_jax as sj
-from ssmd_jax import mirrors, sets
+from ssmd_jax import sets
 from tests import helpers
 from tests.sets.quick import quick_jit
 
@@ -49,7 +49,7 @@ def test_too_many_params_for_a_full_metric_still_have_their_stiff_directions_fit
         return ((factors @ (x - target)) ** 2).sum() + ((x - target) ** 2).sum() + 1
 
     with pytest.warns(RuntimeWarning, match="out of steps"):
-        solution = sj.solve(loss, jnp.zeros(400), key=KEY, max_steps=500)
+        solution = sj.solve(loss, jnp.zeros(400), key=KEY, max_steps=500, method="ssmd")
     assert solution.value == pytest.approx(1, rel=1e-3)
 
 
@@ -61,22 +61,20 @@ def filtered(y, first, second):
         rough = first * jnp.abs(jnp.diff(x)).sum() + second * jnp.abs(jnp.diff(x, 2)).sum()
         return ((x - y) ** 2).sum() / 2 + rough
 
-    options = {"mirror": mirrors.Euclidean(), "max_steps": 11_000}
-    return sj.solve(loss, jnp.full(len(y), y.mean()), key=KEY, **options)
+    return sj.solve(loss, jnp.full(len(y), y.mean()), key=KEY, max_steps=11_000)
 
 
-def test_from_where_all_kinks_meet_it_goes_on_or_shows_that_the_start_is_best():
-    """Each half of a step moves strength/50 toward the other. They meet at the start, at 12.5."""
-    step = np.repeat([0.0, 1.0], 50)
-    assert filtered(step, 10.0, 0.0).value == pytest.approx(8, rel=1e-2)
-    solution = filtered(step, 30.0, 0.0)
-    assert solution.value == pytest.approx(12.5, rel=1e-3) and not solution.in_doubt
+@pytest.mark.parametrize(("strength", "optimum"), [(10.0, 8.0), (30.0, 12.5)])
+def test_from_where_all_kinks_meet_it_goes_on_or_shows_that_the_start_is_best(strength, optimum):
+    """Each half of a step moves strength/50 toward the other, until they meet."""
+    solution = filtered(np.repeat([0.0, 1.0], 50), strength, 0.0)
+    assert solution.value == pytest.approx(optimum, rel=1e-3) and not solution.in_doubt
 
 
-def test_a_trend_filter_that_cannot_leave_its_start_is_in_doubt():
+def test_a_trend_filter_that_rounding_keeps_from_its_optimum_is_in_doubt():
     y = np.linspace(1, 2, 100)  # It is its own optimum, with the value 0.
     solution = filtered(y, 0.0, 3e3)
-    assert solution.value > 1 and "still drift" in solution.warning
+    assert solution.value > 1e-3 and "float64" in solution.warning
 
 
 def test_a_linear_cost_on_a_transport_set_is_certified():
