@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 
 from ssmd_jax.svm._native import _extension
 
+# LAPACK loads at its first use. Its threads would spin for the cores that other workers hold.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 # Most of the suite's time is compilation, which XLA's older emitters halve. No core is idle to
 # share it. To test with the default options, run `XLA_FLAGS= pytest`.

@@ -121,3 +121,28 @@ def test_a_checkpoint_goes_on_as_it_did(stored, tmp_path):
 def test_a_checkpoint_with_moments_for_batch_statistics_goes_on(stored, tmp_path):
     resumed = resumable_network(tmp_path, 6)
     chex.assert_trees_all_close(weights_of(resumed), stored["network"], atol=1e-5)
+
+
+def store_solutions(path):
+    """`stored/0_3_0_solutions.pickle` is what this wrote there."""
+
+    def nearest(least):
+        options = {"key": KEY, "constraint": sets.Box(-2.0, 2.0), "exact": True}
+        limits = lambda x, key: jnp.array([x.sum() - 1, least - x.sum()])  # noqa: E731
+        return sj.solve(lambda x, key: x @ x, jnp.zeros(2), inequalities=limits, **options)
+
+    both = jax.device_get(jax.jit(jax.vmap(nearest))(jnp.array([0.5, 2.0])))
+    solved, violated = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(2))
+    doubts = [type(solved.status)(np.int32(1), np.int32(doubt)) for doubt in range(1, 7)]
+    path.write_bytes(pickle.dumps([solved, violated, *(solved._replace(status=s) for s in doubts)]))
+
+
+def test_stored_solutions_keep_their_status_and_their_doubt():
+    path = ROOT / "tests" / "stored" / "0_3_0_solutions.pickle"
+    solved, violated, *doubtful = pickle.loads(path.read_bytes())
+    assert solved.status == "certified" and solved.warning is None
+    np.testing.assert_allclose(solved.params, 0.25, rtol=1e-2)
+    assert violated.in_doubt and "may have no solution" in violated.warning
+    causes = "violated", "below a tangent", "contradict", "may be left", "rounding", "a gap of"
+    for solution, cause in zip(doubtful, causes, strict=True):
+        assert solution.in_doubt and cause in solution.warning

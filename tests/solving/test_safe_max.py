@@ -18,12 +18,29 @@ def pieces(x):
     ids=["max", "under jit", "min", "two axes"],
 )
 def test_the_gradient_is_right_at_every_point(largest):
+    check_gradient(lambda x: largest(pieces(x)))
+
+
+@pytest.mark.parametrize(
+    "around",
+    [
+        jax.checkpoint,
+        lambda f: lambda x: jax.lax.map(f, jnp.stack([x, x])).mean(),
+        lambda f: lambda x: jax.lax.cond(x[0] < 100, f, jnp.sum, x),
+    ],
+    ids=["checkpoint", "loop", "branch"],
+)
+def test_it_is_right_inside_another_program(around):
+    check_gradient(around(lambda x: pieces(x).max()))
+
+
+def check_gradient(function):
     points = np.float32(np.random.default_rng(0).normal(size=(200, 4)))
     a, b, c, d = points.T
     slopes = np.where(
         a**2 + b**2 > c * d + 3 * a, [2 * a, 2 * b, 0 * c, 0 * d], [3 + 0 * a, 0 * b, d, c]
     )
-    gradient = jax.jit(jax.grad(with_safe_max(lambda x: largest(pieces(x)))))
+    gradient = jax.jit(jax.grad(with_safe_max(function)))
     np.testing.assert_allclose([gradient(x) for x in points], slopes.T, rtol=1e-6)
 
 

@@ -1,0 +1,82 @@
+"""No gap understates on an unbounded set, however the problem is scaled, level or unbounded."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ssmd_jax as sj
+from ssmd_jax import penalties, sets
+from tests import helpers
+from tests.sets.quick import quick_jit
+
+SEEDS, BUDGETS = st.integers(0, 2**31 - 1), st.sampled_from([20, 60, 150, 5000])
+LOSSES = [
+    (lambda r: jnp.abs(r).sum(), cp.norm1),
+    (lambda r: jnp.abs(r).max(), cp.norm_inf),
+    (lambda r: r @ r, cp.sum_squares),
+]
+OFFSETS = st.sampled_from([0, 100, 10_000])
+KINDS = st.integers(0, len(LOSSES) - 1)
+
+
+@quick_jit
+def fit(kind, A, b, max_steps, *, costs, lower, l1):
+    return sj.solve(
+        lambda x, key: jax.lax.switch(kind, [ours for ours, _ in LOSSES], A @ x - b) + costs @ x,
+        jnp.zeros(6),
+        key=jax.random.key(0),
+        constraint=sets.Box(lower, np.inf),
+        penalty=penalties.L1(l1),
+        exact=True,
+        max_steps=max_steps,
+    )
+
+
+def whole_numbers(rng, *shape):
+    """They stay exact in float32 when they are shifted, added or scaled by powers of 2."""
+    return np.round(16 * rng.normal(size=shape))
+
+
+FREE = {"costs": np.zeros(6), "lower": np.full(6, -np.inf), "l1": np.zeros(6)}
+
+
+@settings(max_examples=60)
+@given(SEEDS, KINDS, BUDGETS, OFFSETS, st.sampled_from([0, 4, 16]), st.booleans())
+def test_uncentred_features_in_any_units(seed, kind, max_steps, offset, span, extras):
+    rng, x = np.random.default_rng(seed), cp.Variable(6)
+    A = np.c_[whole_numbers(rng, 20, 5) + offset, np.full(20, 16)]
+    b, units = A[:, 0] - offset + whole_numbers(rng, 20), 2.0 ** rng.integers(-span, span + 1, 6)
+    # cvxpy gets the same problem centred and unscaled. The intercept has no bound or penalty.
+    centred = A - np.r_[np.full(5, offset), 0]
+    objective = LOSSES[kind][1](centred @ x - b) + extras * 2 * cp.norm1(x[:5])
+    optimum = helpers.solve(objective, [x[:3] >= 0] * extras)
+    limits = {"lower": np.repeat([0, -np.inf], 3), "l1": np.r_[2 * units[:5], 0]}
+    found = fit(kind, A * units, b, max_steps, **FREE | (limits if extras else {}))
+    assert float(found.value) - float(found.gap) <= optimum * (1 + 1e-7)
+    assert found.in_doubt or found.value == pytest.approx(optimum, rel=1e-3)
+    assert found.converged or max_steps < 5000 or offset > 100
+
+
+@given(SEEDS, KINDS, BUDGETS, st.sampled_from([0, 1, 2**-6, 2**-12, 2**-20]))
+def test_nothing_is_proven_along_a_line_that_is_level_or_falls_for_ever(seed, kind, steps, tilt):
+    rng = np.random.default_rng(seed)
+    A, b = whole_numbers(rng, 20, 6), whole_numbers(rng, 20)
+    A[:, 5] = A[:, 0] + A[:, 1]
+    found = fit(kind, A, b, steps, **FREE | {"costs": tilt * np.eye(6)[5]})
+    assert found.gap == np.inf and (found.in_doubt or tilt < 1)
+
+
+@given(SEEDS, KINDS, st.integers(4, 16))
+def test_a_valley_whose_floor_leads_far_away(seed, kind, power):
+    rng, x = np.random.default_rng(seed), cp.Variable(6)
+    A, b = whole_numbers(rng, 20, 6), whole_numbers(rng, 20)
+    b += 4 * A[:, 5]
+    optimum = helpers.solve(LOSSES[kind][1](A @ x - b), [])
+    A[:, 5] = A[:, 0] + A[:, 5] / 2**power
+    found = fit(kind, A, b, 5000, **FREE)
+    assert float(found.value) - float(found.gap) <= optimum * (1 + 1e-7)
+    assert found.in_doubt or found.value == pytest.approx(optimum, rel=1e-3)
