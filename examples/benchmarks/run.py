@@ -26,6 +26,7 @@ SECTIONS = (
     "step_rules",
     "solve",
     "solve_hard",
+    "solve_peers",
     "optimizer",
     "studies",
     "constraints",

@@ -1,6 +1,5 @@
 """`solve` at its defaults on hard problems: classic test sets, applied jobs, wrong gradients."""
 
-import contextlib
 import time
 
 import classic_problems as classic
@@ -9,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import kl_div
-from measure import brief, race, row, show, table
+from measure import brief, row, show, table
 
 import ssmd_jax as sj
 
-KEY, CLOSE, STARTS = jax.random.key(0), 1e-3, 200
+KEY, CLOSE, STARTS, WARM_SECONDS = jax.random.key(0), 1e-3, 200, 0.1
 
 
 def solver(job):
@@ -38,57 +37,41 @@ def outcome(solution, optimum):
     return {0: "0", np.inf: "no solution"}.get(excess) or brief(abs(excess)), ending
 
 
+def measured(job, optimum):
+    """The cells for one job: its excess, its status, and the times of a first and a warm call."""
+    solve = solver(job)
+    (solution, first), later = timed(solve, job.start), []
+    while sum(later) < WARM_SECONDS:
+        later.append(timed(solve, job.start)[1])
+    return *outcome(solution, optimum), show(first), show(np.median(later))
+
+
 def classics(problems):
-    columns = "Problem", "Params", "Excess", "Status", "Time"
-    table("Classic problems", *columns, "Excess in a box", "Status", "Time")
+    columns = "Excess", "Status", "First call", "Warm"
+    table("Classic problems", "Problem", "Params", *columns, "In a box", *columns[1:], "No box")
     for name, (function, start, optimum) in problems.items():
-        free, cells = jobs.Job(function, np.array(start, float), None, {}), []
-        for job in (free, jobs.boxed(free, 10 * max(1.0, np.abs(free.start).max()))):
-            solution, taken = timed(solver(job), job.start)
-            cells += *outcome(solution, optimum), show(taken)
-        row(name, len(free.start), *cells)
-
-
-JOBS = {
-    "Contradictory inequalities": jobs.contradiction,
-    "Trend filter": jobs.trend_filter,
-    "Chebyshev fit, 250": lambda: jobs.chebyshev_fit(250),
-    "Chebyshev fit, 250, in a box": lambda: jobs.boxed(jobs.chebyshev_fit(250), 100.0),
-    "Chebyshev fit, 260": lambda: jobs.chebyshev_fit(260),
-    "Greatest entropy": jobs.greatest_entropy,
-    "D-optimal design": jobs.optimal_design,
-    "Sector caps": jobs.sector_caps,
-    "Transport": jobs.transport,
-}
+        free, proof = jobs.Job(function, np.array(start, float), None, {}), ""
+        boxed = jobs.boxed(free, 10 * max(1.0, np.abs(free.start).max()))
+        if len(start) < 1000:
+            asked = free._replace(options={"exact": True, "atol": 0.0 if optimum else CLOSE})
+            proof = outcome(solver(asked)(free.start), optimum)[1]
+        row(name, len(start), *measured(free, optimum), *measured(boxed, optimum), proof)
 
 
 def applied(names):
-    table("Applied jobs", "Job", "Params", "Excess", "Status", "Time", "Clarabel's time")
+    table("Applied jobs", "Job", "Params", "Excess", "Status", "First call", "Warm", "Clarabel")
     for name in names:
-        job = JOBS[name]()
-        solve, (optimum, peer) = solver(job), timed(job.reference)
-        solution, taken = timed(solve, job.start)
-        row(name, job.start.size, *outcome(solution, optimum), show(taken), show(peer))
-        if name == "Trend filter":
-            solution, taken = timed(solve, solution.params)
-            row("The same, restarted", job.start.size, *outcome(solution, optimum), show(taken), "")
+        job = jobs.JOBS[name]()
+        optimum, peer = timed(job.reference)
+        row(name, job.start.size, *measured(job, optimum), show(peer))
 
 
-def smooth():
-    job = jobs.bounded_least_squares()
-    start, solve, (optimum, peer) = jnp.asarray(job.start), solver(job), timed(job.reference)
-    solvers = {"solve": lambda: solve(start).value}
-    with contextlib.suppress(ImportError):
-        import jaxopt
-
-        run = jax.jit(jaxopt.LBFGSB(job.function, maxiter=2000).run)
-        solvers["jaxopt's LBFGSB"] = lambda: run(start, (start - 1, start + 1)).state.value
-    table("Least squares in a box, 1,000 × 200", "Solver", "Excess", "First call", "Warm")
-    for (name, value), timing in zip(
-        solvers.items(), race(*solvers.values(), rounds=1), strict=True
-    ):
-        row(name, brief(abs(value() / optimum - 1)), *map(show, timing))
-    row("Clarabel", "", show(peer), "")
+def in_float64():
+    table("In float64", "Job", "Excess", "Status", "Time")
+    job = jobs.trend_filter()
+    with jax.enable_x64():
+        solution, taken = timed(solver(job), job.start)
+        row("Trend filter", *outcome(solution, job.reference()), show(taken))
 
 
 def stack(*pieces):
@@ -138,6 +121,6 @@ def run(shrink):
     if shrink > 1:
         return applied(["Contradictory inequalities"])
     classics(classic.LUKSAN_VLCEK | classic.haarala(1000))
-    applied(JOBS)
-    smooth()
+    applied(jobs.JOBS)
+    in_float64()
     wrong_gradients()

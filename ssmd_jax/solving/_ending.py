@@ -98,11 +98,15 @@ def _examined_if(
     """The cuts stay out of the branches, which would copy them."""
     old = search._replace(cuts=None)  # type: ignore[arg-type]
 
+    due &= search.status == RUNNING
+    # Under `vmap` all problems are examined together, and the others should not hold that up.
+    effort = effort._replace(enough=jnp.where(due, effort.enough, -jnp.inf))
+
     def examine() -> Search:
         new = examined(problem, search, plan, report, effort)
         return either(due, new._replace(cuts=old.cuts), old)
 
-    new = jax.lax.cond(in_any_problem(due & (search.status == RUNNING)), examine, lambda: old)
+    new = jax.lax.cond(in_any_problem(due), examine, lambda: old)
     return new._replace(cuts=search.cuts)
 
 

@@ -66,9 +66,8 @@ def _directions(count: int, like: jax.Array, seed: jax.Array) -> jax.Array:
     """Rows of the cosine transform, with scattered signs. Those of one sweep are orthonormal."""
     size = like.size
     sweep, frequency = np.divmod(np.arange(count), size)
-    angles = (np.pi / size) * jnp.outer(
-        *(jnp.asarray(k + 0.5, like.dtype) for k in (frequency, np.arange(size)))
-    )
+    rows, columns = (jnp.asarray(k + 0.5, like.dtype) for k in (frequency, np.arange(size)))
+    angles = jnp.outer(rows, columns) * (np.pi / size)
     signs = jnp.sign(scattered(sweep[-1] + 1, like, seed))[sweep]
     return jnp.cos(angles) * signs * (2 / size) ** 0.5
 
