@@ -147,7 +147,8 @@ def test_the_reported_cost_of_solve_is_what_it_spends(run):
         quick_jit(lambda key: solve(loss, 3.0, key=key, **options))(jax.random.key(0))
     )
     (reported,) = set(column(run.final_gaps, "gradients", method="solve"))
-    assert counts == {"gradient": reported - 8 * (1000 - 50), "value": 9 * 50}
+    # Beside the steps, it evaluates the start, and six points that test one gradient.
+    assert counts == {"gradient": reported - 8 * (1000 - 50), "value": 9 * 50 + 7}
     assert set(column(run.final_gaps, "tuning_gradients_per_seed", method="SSMD")) == {7000}
 
 
