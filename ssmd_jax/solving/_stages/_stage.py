@@ -123,50 +123,46 @@ class Baseline(NamedTuple):
         )
 
 
-def run_stage(
-    geometry: Geometry,
-    stepper: Stepper,
-    anchor: Anchor,
-    *,
-    scale: jax.Array,
-    baseline: Baseline | None,
-    ascent: Ascent,
-    stepsizes: jax.Array,
-    length: jax.Array,
-    key: jax.Array,
-) -> StepsizeRun:
-    """Run each stepsize from the anchor."""
-    problem, start, dtype = geometry.problem, anchor.point, anchor.point.dtype
-    duration = length.astype(dtype)
-    decay, power = _NOISY_POWERS if problem.noisy else _EXACT_POWERS
-    # Momentum speeds up a narrow valley. It gains nothing against noise, and its lag would make
-    # the multipliers swing.
-    momentum = 0 if problem.noisy or problem.inequalities is not None else _MOMENTUM
+class Stage(NamedTuple):
+    """What all the runs of one stage share."""
 
-    def step(count: jax.Array, carry: _Carry, stepsize: jax.Array, index: jax.Array) -> _Carry:
-        (at, run), done = carry, count.astype(dtype)
-        x, sample = nudged(at.point, anchor.interior, at.misses), problem.draw(key, count, index)
+    geometry: Geometry
+    stepper: Stepper
+    anchor: Anchor
+    scale: jax.Array
+    baseline: Baseline | None
+    ascent: Ascent
+    length: jax.Array
+    key: jax.Array
+
+    def _step(
+        self, count: jax.Array, carry: _Carry, stepsize: jax.Array, index: jax.Array
+    ) -> _Carry:
+        (at, run), problem, start = carry, self.geometry.problem, self.anchor.point
+        done, duration = count.astype(start.dtype), self.length.astype(start.dtype)
+        decay, power = _NOISY_POWERS if problem.noisy else _EXACT_POWERS
+        x = nudged(at.point, self.anchor.interior, at.misses)
+        sample = problem.draw(self.key, count, index)
         value, gradient, levels = problem.lagrangian(x, at.multipliers, sample)
         seen = Visit(x, Linear(value, gradient), at.multipliers)
-        if baseline is not None:
-            gradient, levels = baseline.corrected(problem, sample, seen, levels)
+        if self.baseline is not None:
+            gradient, levels = self.baseline.corrected(problem, sample, seen, levels)
         # A fault of XLA's gives a gradient of zero or infinity, which a longer nudge escapes.
         size = jnp.abs(gradient).sum() + 0 * levels.sum()
         defined = size < jnp.inf
         misses = jnp.where(defined & (size > 0), 0, at.misses + 1)
         gradient, levels = jnp.where(defined, gradient, 0), jnp.where(defined, levels, 0)
-        total = gradient
-        if problem.penalty is not None and not geometry.proximal:
-            total += jax.grad(problem.penalty_at)(x)
-        direction = total
-        if momentum:
-            direction += jnp.where(count == 0, 0, momentum * (at.direction - total))
-        new, state = stepper.step(
-            at.point, at.state, direction, stepsize * (1 - done / duration) ** decay
+        total = direction = (
+            gradient if self.geometry.proximal else gradient + problem.penalty_slope(x)
         )
+        # Momentum gains nothing against noise, and its lag would make the multipliers swing.
+        if not problem.noisy and problem.inequalities is None:
+            direction += jnp.where(count == 0, 0, _MOMENTUM * (at.direction - total))
+        decayed = stepsize * (1 - done / duration) ** decay
+        new, state = self.stepper.step(at.point, at.state, direction, decayed)
 
         observed = jnp.stack(
-            [geometry.problem.tangent(scale, total) / anchor.unit, at.point - start]
+            [problem.tangent(self.scale, total) / self.anchor.unit, at.point - start]
         )
         surprise, share = observed - at.means, 1 / (done + 1)
         run = run._replace(
@@ -174,8 +170,10 @@ def run_stage(
             multipliers=run.multipliers + (at.multipliers - run.multipliers) * (3 / (done + 3)),
             gradient=run.gradient + (gradient - run.gradient) * (3 / (done + 3)),
             variances=run.variances + (surprise**2 * (1 - share) - run.variances) * share,
-            held=run.held + (state != 0).astype(dtype) / duration if geometry.rank else run.held,
-            lost=~defined & (misses >= jnp.minimum(RETRIES, length)),
+            held=run.held + (state != 0).astype(x.dtype) / duration
+            if self.geometry.rank
+            else run.held,
+            lost=~defined & (misses >= jnp.minimum(RETRIES, self.length)),
             last=seen,
         )
         if not problem.stochastic:
@@ -183,35 +181,33 @@ def run_stage(
             height, slope = Linear(value, gradient).moved(start - x, problem.strong_convexity)
             weight = jnp.where(misses == 0, ((done + 1) / duration) ** (power // 2), 0)
             run = run._replace(cut=run.cut.added(jnp.append(slope, height), weight))
-        slow = at.slow_multipliers
-        multipliers = ascent.step(slow, levels, stepsize, duration, noisy=problem.noisy)
-        means = at.means + surprise * share
-        return _StageIterate(new, state, *multipliers, direction, means, misses), run
-
-    def begin(_: jax.Array) -> _Carry:
-        zero, two, first = (
-            jnp.zeros_like(start),
-            jnp.zeros((2, start.size), dtype),
-            anchor.multipliers,
+        both = self.ascent.step(
+            at.slow_multipliers, levels, stepsize, duration, noisy=problem.noisy
         )
-        at = _StageIterate(start, stepper.init(start), first, first, zero, two, jnp.int32(0))
-        none, row = jnp.zeros((), dtype), jnp.zeros(start.size + 1, dtype)
-        visit = Visit(start, Linear(none, zero), first)
-        return at, StepsizeRun(
-            zero, first, zero, two, zero != 0, zero, _Mean(row, row, none), visit, none > 0
-        )
+        return _StageIterate(new, state, *both, direction, at.means + surprise * share, misses), run
 
-    def steps(count: jax.Array, carry: _Carry) -> _Carry:
-        return jax.vmap(step, (None, 0, 0, 0))(count, carry, stepsizes, jnp.arange(len(stepsizes)))
+    def _begin(self, _: jax.Array) -> _Carry:
+        start, first = self.anchor.point, self.anchor.multipliers
+        zero, two = jnp.zeros_like(start), jnp.zeros((2, start.size), start.dtype)
+        at = _StageIterate(start, self.stepper.init(start), first, first, zero, two, jnp.int32(0))
+        none, row = zero[0], jnp.zeros(start.size + 1, start.dtype)
+        cut, visit = _Mean(row, row, none), Visit(start, Linear(none, zero), first)
+        return at, StepsizeRun(zero, first, zero, two, zero != 0, zero, cut, visit, none > 0)
 
-    last, runs = jax.lax.fori_loop(jnp.int32(0), length, steps, jax.vmap(begin)(stepsizes))
-    runs = runs._replace(
-        steady=jnp.abs(last.means[:, 0]) > _STEADY * jnp.sqrt(runs.variances[:, 0])
-    )
-    if not problem.noisy:
-        return runs
-    # Each run had noise of its own, so a mean with its neighbours has a third of the variance.
-    moves = jnp.pad(jnp.where(runs.lost[:, None], jnp.nan, runs.move), ((1, 1), (0, 0)), "edge")
-    neighbours = jnp.stack([moves[:-2], moves[1:-1], moves[2:]])
-    means = jnp.where(jnp.isfinite(neighbours), neighbours, runs.move[None]).mean(axis=0)
-    return runs._replace(move=means)
+    def run(self, stepsizes: jax.Array) -> StepsizeRun:
+        """Run each stepsize from the anchor."""
+
+        def steps(count: jax.Array, carry: _Carry) -> _Carry:
+            indices = jnp.arange(len(stepsizes))
+            return jax.vmap(self._step, (None, 0, 0, 0))(count, carry, stepsizes, indices)
+
+        start = jax.vmap(self._begin)(stepsizes)
+        last, runs = jax.lax.fori_loop(jnp.int32(0), self.length, steps, start)
+        steady = jnp.abs(last.means[:, 0]) > _STEADY * jnp.sqrt(runs.variances[:, 0])
+        if not self.geometry.problem.noisy:
+            return runs._replace(steady=steady)
+        # Each run had noise of its own, so a mean with its neighbours has a third of the variance.
+        moves = jnp.pad(jnp.where(runs.lost[:, None], jnp.nan, runs.move), ((1, 1), (0, 0)), "edge")
+        neighbours = jnp.stack([moves[:-2], moves[1:-1], moves[2:]])
+        means = jnp.where(jnp.isfinite(neighbours), neighbours, runs.move[None]).mean(axis=0)
+        return runs._replace(steady=steady, move=means)
