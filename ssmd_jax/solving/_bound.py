@@ -65,6 +65,11 @@ def can_prove(problem: FlatProblem, cuts: Cuts) -> bool:
     return (problem.exact and _is_confined(problem)) or _can_surround(problem, cuts)
 
 
+def _vertex(problem: FlatProblem, direction: jax.Array) -> jax.Array:
+    assert problem.enclosure is not None
+    return flat(problem.enclosure.linear_minimizer(problem.unravel(tamed(direction))))
+
+
 def _least(problem: FlatProblem, slope: jax.Array, centre: jax.Array, size: jax.Array) -> jax.Array:
     """A lower bound on <slope, δ> + μ/2·‖δ‖² + the penalty, for moves δ within the set.
 
@@ -73,14 +78,9 @@ def _least(problem: FlatProblem, slope: jax.Array, centre: jax.Array, size: jax.
     `size` has the size of the terms in each entry of `slope`, for their rounding.
     """
     enclosure, penalty, mu = problem.enclosure, problem.penalty, problem.strong_convexity
-
-    def vertex(direction: jax.Array) -> jax.Array:
-        assert enclosure is not None
-        return flat(enclosure.linear_minimizer(problem.unravel(tamed(direction))))
-
     span = jnp.abs(centre).max()
     if enclosure is not None:
-        z = vertex(slope)
+        z = _vertex(problem, slope)
         if enclosure is problem.constraint and mu is None and penalty is None:
             move = z - centre
             return (slope * move - rounding(size * (jnp.abs(move) + jnp.abs(z)))).sum()
@@ -103,14 +103,27 @@ def _least(problem: FlatProblem, slope: jax.Array, centre: jax.Array, size: jax.
     value = (slope * move).sum() + curve + extra - rounding(terms, curve, extra)
     value -= inexact * jnp.linalg.norm(size) * jnp.linalg.norm(z)
 
-    residual = (mu - curvature) * move
-    if isinstance(penalty, penalties.ElasticNet):
-        mu += jnp.asarray(flat(penalty.l2).min(), mu.dtype)
-    gain = jnp.where(mu > 0, (residual * (residual / (2 * mu))).sum(), jnp.inf)
-    if enclosure is not None:
-        across = jnp.where(residual == 0, 0, z - vertex(residual))
-        gain = jnp.fmin(gain, (residual * across + rounding(size * across)).sum())
-    return value - jnp.maximum(gain, 0)
+    return value - _further_gain(
+        problem, z, (mu - curvature) * move, curvature * rounding(centre, z) + rounding(size)
+    )
+
+
+def _further_gain(
+    problem: FlatProblem, z: jax.Array, slope: jax.Array, error: jax.Array
+) -> jax.Array:
+    """What following a subgradient at `z` can gain. Its `error` covers a step lost in rounding."""
+    mu = jnp.zeros_like(z[0]) if problem.strong_convexity is None else problem.strong_convexity
+    if isinstance(problem.penalty, penalties.ElasticNet):
+        mu += jnp.asarray(flat(problem.penalty.l2).min(), mu.dtype)
+    most = jnp.abs(slope) + error
+    gain = jnp.where(mu > 0, (most * (most / (2 * mu))).sum(), jnp.inf)
+    if problem.enclosure is not None:
+        up, down = (
+            jnp.where(s == 0, 0, s * (z - _vertex(problem, s)))
+            for s in (slope + error, slope - error)
+        )
+        gain = jnp.fmin(gain, jnp.maximum(up, down).sum())
+    return jnp.maximum(gain, 0)
 
 
 def _groups(depths: jax.Array, newest: jax.Array) -> jax.Array:

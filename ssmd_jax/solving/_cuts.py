@@ -62,16 +62,11 @@ class Cuts(NamedTuple):
         )
 
     def about(
-        self, centre: jax.Array, curvature: jax.Array | None, sizes: jax.Array
+        self, centre: jax.Array, curvature: jax.Array | None, cancelled: jax.Array
     ) -> tuple[Linear, Linear]:
-        """Both parts about `centre`, lowered by the rounding of their values and their points.
-
-        Args:
-            sizes: That of each inequality's terms.
-        """
+        """Both parts about `centre`, lowered by the rounding of their values and their points."""
         (heights, slopes), move = self.tangent, centre[None] - self.points
-        heights -= 2 * rounding(heights, jnp.abs(slopes * self.points).sum(-1))
-        heights -= rounding(self.multipliers * sizes[None]).sum(-1)
+        heights -= 2 * rounding(heights, jnp.abs(slopes * self.points).sum(-1)) + cancelled
         blur = self.rough * (rounding(self.points) * (jnp.abs(move) + jnp.abs(self.points))).sum(-1)
         rest = self.rest._replace(heights=self.rest.heights - blur)
         return Linear(heights, slopes).moved(move, curvature), rest.moved(move)

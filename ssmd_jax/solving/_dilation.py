@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from ssmd_jax.solving._flat_problem import either, norm, polyak, product, rounding, unit
 from ssmd_jax.solving._interior import scattered
 from ssmd_jax.solving._oracle import Proposal, Seen
+from ssmd_jax.solving._scales import zero_gap
 from ssmd_jax.solving._search import Search
 
 _DILATION = 2  # α. With 2.5, the steps may grow without end on max|x| of a hundred params.
@@ -65,7 +66,7 @@ class Dilation:
         (x, value, _), zeros = search.best, jnp.zeros_like(search.lengths)
         # With equal scales, the points of a symmetric problem would never leave the diagonal.
         W = jnp.diag(unit(search.lengths * (1 + _UNEVEN * scattered(1, x, search.num_steps)[0])))
-        fall = jnp.fmin(jnp.abs(value), jnp.abs(value - search.proof.estimate))
+        fall = jnp.fmin(jnp.abs(value) + zero_gap(search), jnp.abs(value - search.proof.estimate))
         return DilationState(W, x, zeros, fall, zeros, jnp.int32(-1), zeros[0], search.num_steps)
 
     def is_spent(self, state: DilationState, allowance: jax.Array) -> jax.Array:

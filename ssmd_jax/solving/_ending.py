@@ -25,6 +25,7 @@ _NARROWING = 0.9  # A gap that two rounds cut below this share is still closing.
 _MOST_FAILURES = 3
 _MOST_FAULTS = 2  # So many contradicted gradients may be accidents of rounding.
 _PENALTY_ALLOWANCE = 0.8  # With a penalty, the rest of the tolerance pays for exact zeros.
+_EARLY_ZERO = 0.01  # of the gap that is fair at a value of 0. The optimum may be just below it.
 _WIDE = 100  # times the params' lengths: the ball in which a bound must close to end a run early
 _SLIVER, _SIZE_ROUNDINGS = 0.01, 16  # of tol and of its size, by which an inequality may miss
 
@@ -52,7 +53,12 @@ class _Limits(NamedTuple):
         lost = RESOLVED * search.resolution + rounding(value) + jnp.finfo(size.dtype).tiny ** 0.5
         coarse = jnp.maximum(wanted, COARSE * size)
         small = jnp.maximum(_SMALL_GAIN * worth, zero / ZERO_GAP)
-        return cls(small, wanted + lost, jnp.maximum(coarse, report.leeway * size) + lost, coarse)
+        return cls(
+            small,
+            wanted - (1 - _EARLY_ZERO) * zero + lost,
+            jnp.maximum(coarse, report.leeway * size) + lost,
+            coarse,
+        )
 
 
 def _first_of(reasons: dict[int, jax.Array], default: int) -> jax.Array:

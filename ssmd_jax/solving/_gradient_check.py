@@ -46,7 +46,7 @@ def verdict_on(
     """Test `count` cuts, from the one that is numbered `newest` back to the very first ones.
 
     Args:
-        negligible: A fault in the loss's value that does not count.
+        negligible: For each cut, a fault in the loss's value that does not count.
     """
     eps, long = float(jnp.finfo(landmarks.dtype).eps), np.arange(len(landmarks)) < _LONG_MOVES
     values_at = jax.vmap(problem.lagrangian_value, (0, None, None))
@@ -56,7 +56,7 @@ def verdict_on(
         slot = (cuts.slot(newest) - age) % len(cuts.points)
         point, (value, gradient), _, multipliers, _ = jax.tree.map(lambda v: v[slot], cuts)
         error = rounding(value, jnp.abs(gradient * point).sum())
-        fault, ways = negligible + LOSS_ROUNDINGS * error, landmarks - point[None]
+        fault, ways = negligible[slot] + LOSS_ROUNDINGS * error, landmarks - point[None]
         sizes = jnp.linalg.norm(gradient[None] * ways / fault, axis=1) * fault
         aims = jnp.where(long, _LONG_CHANGE * fault, _SHORT_CHANGE * error + fault / _LONG_CHANGE)
         least = jnp.where(long | ~gradient.any(), _SHORTEST_LONG * eps**0.5, _SHORT_CHANGE * eps)

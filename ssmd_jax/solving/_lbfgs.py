@@ -109,6 +109,8 @@ class Lbfgs:
         residual, before = seen.point - seen.stepped, at.point - at.stepped
         enough = at.envelope - _DECREASE * (before * (before / stepsize)).sum()
         falls = seen.usable & (seen.envelope <= enough + _NOISE * rounding(at.envelope))
+        curvature = jnp.where(at.usable & seen.usable & move.any(), norm(turn) / norm(move), 0)
+        falls &= curvature * stepsize <= _MOST_CUT  # Near a pole, the envelope misleads.
         accepted = falls | ~at.usable
         change = residual - before
         paired = accepted & at.usable & ((move * change).sum() > 0)
@@ -117,7 +119,6 @@ class Lbfgs:
             for old, new in ((state.moves, move), (state.changes, change))
         )
         shorter = jnp.where(state.share > _LEAST_SHARE, _BACKTRACK * state.share, 0)
-        curvature = jnp.where(at.usable & seen.usable & move.any(), norm(turn) / norm(move), 0)
         new = LbfgsState(
             at=either(accepted, seen, at),
             stepsize=stepsize,
@@ -130,6 +131,7 @@ class Lbfgs:
             curvature=jnp.maximum(state.curvature, jnp.where(accepted, curvature, 0)),
         )
         too_long = at.usable & jnp.where(accepted, curvature * stepsize > 1, state.share == 0)
+        curvature = jnp.where(seen.usable, curvature, jnp.inf)
         lower = jnp.clip(1 / (_MARGIN * curvature), stepsize / _MOST_CUT, stepsize / _MARGIN)
         lower = jnp.where(
             stepsize > 0, lower, polyak(seen.value, norm(seen.gradient)) / norm(seen.gradient)

@@ -134,4 +134,8 @@ class Oracle(NamedTuple):
             envelope=value + problem.penalty_at(stepped) + model,
             usable=usable,
         )
-        return seen, Cuts(near, Linear(height, gradient), rest, multipliers, rough), levels
+        return (
+            seen,
+            Cuts(near, Linear(height, gradient), rest.moved(near - x), multipliers, rough),
+            levels,
+        )

@@ -31,7 +31,9 @@ def _tested(
         report.sample,
         newest=report.newest,
         count=jnp.where(every, len(heights), min(_TESTED, len(heights))),
-        negligible=_NEGLIGIBLE * plan.allowance + lost,
+        negligible=_NEGLIGIBLE * plan.allowance
+        + lost
+        + LOSS_ROUNDINGS * plan.cancelled(search.cuts),
     )
     near = jnp.abs(heights - first) <= jnp.abs(first) + jnp.abs(search.best.value)
     suspect = proof.suspect | (verdict.failed & slopes.any(1)).any()
@@ -49,7 +51,7 @@ def examined(
     if not problem.has_bound:
         return search._replace(proof=proof)
 
-    tangent, rest = cuts.about(x, problem.strong_convexity, plan.sizes)
+    tangent, rest = cuts.about(x, problem.strong_convexity, plan.cancelled(cuts))
     margin = plan.allowance + LOSS_ROUNDINGS * lost
     ceiling = jnp.where((levels <= 0).all(), value + margin, jnp.inf)
     above = tangent.heights + problem.penalty_at(x) > ceiling

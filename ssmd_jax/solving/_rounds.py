@@ -52,6 +52,7 @@ def run(
     def planned(search: Search, done: jax.Array) -> Plan:
         (x, value, _), lengths = search.best, search.lengths
         landmarks = jax.lax.map(problem.project, tamed(landmarks_around(x, lengths, done)))
+        spans = jnp.where(x.any(), jnp.minimum(lengths, jnp.abs(x).max()), lengths)
         return Plan(
             done=done,
             length=_length(problem, done, goal.max_steps - earlier),
@@ -59,7 +60,8 @@ def run(
             landmarks=landmarks,
             interior=interior_of(landmarks),
             lengths=lengths,
-            sizes=problem.sizes(x, lengths, sample),
+            sizes=problem.sizes(x, spans, sample),
+            spans=spans,
             allowance=goal.allowance(value) + zero_gap(search),
             goal=goal,
         )

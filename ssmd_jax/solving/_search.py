@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.solving._cuts import Cuts
-from ssmd_jax.solving._flat_problem import FlatProblem, Sample
+from ssmd_jax.solving._flat_problem import FlatProblem, Sample, rounding
 from ssmd_jax.solving._solution import DIVERGED, RUNNING, STALLED, STUCK
 
 FEW_PARAMS = 300
@@ -138,7 +138,7 @@ class Plan(NamedTuple):
         landmarks: Points of the set around the best one.
         interior: Their mean, toward which gradients are nudged.
         lengths: Those of the search.
-        sizes: That of each inequality's terms, in its own units.
+        sizes: That of each inequality's terms, in its own units, if the params have these `spans`.
     """
 
     done: jax.Array
@@ -148,8 +148,14 @@ class Plan(NamedTuple):
     interior: jax.Array
     lengths: jax.Array
     sizes: jax.Array
+    spans: jax.Array
     allowance: jax.Array
     goal: Goal
+
+    def cancelled(self, cuts: Cuts) -> jax.Array:
+        """The rounding of the inequalities' terms in each cut, which its slope does not show."""
+        farther = jnp.maximum(jnp.abs(cuts.points / self.spans[None]).max(1), 1)
+        return (rounding(cuts.multipliers * self.sizes[None]) * farther[:, None]).sum(1)
 
 
 class Report(NamedTuple):

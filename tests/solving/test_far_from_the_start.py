@@ -89,3 +89,14 @@ def test_a_gap_covers_the_rounding_of_inequalities_whose_terms_are_large():
         optimum = costs @ np.linalg.solve(np.float64(rows), np.float64(limits)) + offset
         found = least(costs, offset, rows, limits)
         assert found.value - found.gap <= optimum and found.gap < 0.1
+
+
+@pytest.mark.slow
+def test_an_optimum_just_below_zero_is_not_taken_for_zero():
+    def entropy(x, key, costs):
+        return (jax.scipy.special.xlogy(x, x) - x + costs * x).sum()
+
+    for costs in (np.array([8.0, 9, 10]), np.array([12.0, 13, 14])):
+        options = {"key": KEY, "args": (costs,), "constraint": sj.sets.NonNegative()}
+        found = sj.solve(entropy, jnp.ones(3), **options)
+        assert found.value == pytest.approx(-np.exp(-costs).sum(), rel=1e-3)

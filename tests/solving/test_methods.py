@@ -113,3 +113,17 @@ def test_relative_entropy_with_both_arguments_free():
         for start in (0.0, 0.5):
             found = least(jnp.full((2, 4), start), costs)
             assert found.value == pytest.approx(helpers.solve(objective, [x <= 1]), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_stages_solve_a_small_linear_program_with_no_doubt():
+    def limits(x, key, unit):
+        return jnp.array([unit * x[0] + x[1] - 1, unit * x[0] - x[1] - 1, -x[0] - 1])
+
+    def loss(x, key, unit):
+        return -unit * x[0]
+
+    options = {"key": KEY, "inequalities": limits, "exact": True, "method": "ssmd"}
+    for unit in (1.0, 0.1):
+        found = sj.solve(loss, jnp.zeros(2), args=(unit,), **options)
+        assert found.value == pytest.approx(-1, rel=1e-3) and not found.in_doubt

@@ -80,3 +80,24 @@ def test_a_valley_whose_floor_leads_far_away(seed, kind, power):
     found = fit(kind, A, b, 5000, **FREE)
     assert float(found.value) - float(found.gap) <= optimum * (1 + 1e-7)
     assert found.in_doubt or found.value == pytest.approx(optimum, rel=1e-3)
+
+
+@quick_jit
+def nearest(target, weights, l1, lower, upper):
+    options = {"constraint": sets.Box(lower, upper), "penalty": penalties.L1(l1), "exact": True}
+    loss = lambda x, key: weights @ jnp.abs(x - target)  # noqa: E731
+    return sj.solve(loss, jnp.zeros(2), key=jax.random.key(0), **options)
+
+
+@pytest.mark.parametrize("span", [0, 24, 48, 64])
+def test_params_whose_units_are_too_far_apart_for_one_stepsize(span):
+    for rng in map(np.random.default_rng, range(100)):
+        units = 2.0 ** (np.array([0, span]) - rng.choice([0, span // 2, span]))
+        target, weights = units * rng.choice([1, 2, -3], 2), rng.choice([1, 0.125], 2) / units
+        l1 = weights * [rng.choice([0, 2, 128]), rng.choice([0, 0.5, 0.875])]
+        lower, upper = units * rng.choice([0, -5, -np.inf], 2), units * rng.choice([1, np.inf], 2)
+        x = np.clip(np.where(weights > l1, target, 0), lower, upper)
+        found = nearest(target, weights, l1, lower, upper)
+        assert found.value - found.gap <= (weights @ np.abs(x - target) + l1 @ np.abs(x)) * (
+            1 + 1e-6
+        )

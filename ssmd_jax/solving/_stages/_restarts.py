@@ -167,9 +167,11 @@ class Stages(NamedTuple):
         metric, growth = refit(
             self.geometry, state.metric, factor, stage.anchor, run, plan.length, key, **near
         )
+        # A run that lost ground is close to unstable, and the next shorter has better multipliers.
+        local = jnp.where((outcome.of_runs[followed] > 0) & (followed > 0), followed - 1, followed)
         multipliers, gradient = either(
-            jnp.isfinite(outcome.of_runs[followed]),
-            (run.multipliers, run.gradient),
+            jnp.isfinite(outcome.of_runs[local]),
+            (runs.multipliers[local], run.gradient),
             (state.multipliers, search.gradient),
         )
         prices, multipliers = stage.ascent.following(

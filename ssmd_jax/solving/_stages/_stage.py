@@ -67,7 +67,7 @@ class StepsizeRun(NamedTuple):
         variances: Those of the gradient's entries, then of the point's.
         steady: For each entry, whether its gradient hardly varied, and was not 0.
         held: For each entry, the share of the steps in which the set held it back.
-        cut: The weighted mean of its cuts about the anchor: the slope, and then the height.
+        cut: The weighted mean of its cuts about the anchor: slope, height and multipliers.
         last: Its last visit.
         lost: Whether it ended where no nudge gives a finite gradient.
     """
@@ -82,9 +82,10 @@ class StepsizeRun(NamedTuple):
     last: Visit
     lost: jax.Array
 
-    def mean_cut(self) -> Linear:
-        heights = jnp.where(self.cut.weight > 0, self.cut.value[:, -1], -jnp.inf)
-        return Linear(heights, self.cut.value[:, :-1])
+    def mean_cut(self, start: jax.Array) -> Visit:
+        slopes, heights, multipliers = jnp.split(self.cut.value, [start.size, start.size + 1], 1)
+        heights = jnp.where(self.cut.weight > 0, heights[:, 0], -jnp.inf)
+        return Visit(jnp.broadcast_to(start, slopes.shape), Linear(heights, slopes), multipliers)
 
 
 class _StageIterate(NamedTuple):
@@ -180,7 +181,9 @@ class Stage(NamedTuple):
             value -= 2 * rounding(value, jnp.abs(gradient * x).sum())
             height, slope = Linear(value, gradient).moved(start - x, problem.strong_convexity)
             weight = jnp.where(misses == 0, ((done + 1) / duration) ** (power // 2), 0)
-            run = run._replace(cut=run.cut.added(jnp.append(slope, height), weight))
+            run = run._replace(
+                cut=run.cut.added(jnp.hstack([slope, height, at.multipliers]), weight)
+            )
         both = self.ascent.step(
             at.slow_multipliers, levels, stepsize, duration, noisy=problem.noisy
         )
@@ -190,7 +193,7 @@ class Stage(NamedTuple):
         start, first = self.anchor.point, self.anchor.multipliers
         zero, two = jnp.zeros_like(start), jnp.zeros((2, start.size), start.dtype)
         at = _StageIterate(start, self.stepper.init(start), first, first, zero, two, jnp.int32(0))
-        none, row = zero[0], jnp.zeros(start.size + 1, start.dtype)
+        none, row = zero[0], jnp.zeros(start.size + 1 + first.size, start.dtype)
         cut, visit = _Mean(row, row, none), Visit(start, Linear(none, zero), first)
         return at, StepsizeRun(zero, first, zero, two, zero != 0, zero, cut, visit, none > 0)
 

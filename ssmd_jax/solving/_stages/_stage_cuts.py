@@ -47,6 +47,7 @@ def cuts_of(
         found = jax.vmap(problem.lagrangian, at_each)(points, runs.multipliers, plan.sample)
         visits = Visit(points, Linear(*found[:2]), runs.multipliers)
     else:
-        means = Visit(jnp.broadcast_to(start, averages.shape), runs.mean_cut(), runs.multipliers)
-        visits = jax.tree.map(lambda *parts: jnp.concatenate(parts), means, runs.last)
+        visits = jax.tree.map(
+            lambda *parts: jnp.concatenate(parts), runs.mean_cut(start), runs.last
+        )
     return _with_rests(problem, search, plan, visits)
