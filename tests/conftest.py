@@ -4,12 +4,12 @@ from pathlib import Path
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401  JAX takes its LAPACK from there.
+import threadpoolctl
 from hypothesis import HealthCheck, settings
 
 from ssmd_jax.svm._native import _extension
 
-# LAPACK loads at its first use. Its threads would spin for the cores that other workers hold.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 # Most of the suite's time is compilation, which XLA's older emitters halve. No core is idle to
 # share it. To test with the default options, run `XLA_FLAGS= pytest`.
@@ -88,6 +88,13 @@ def _compile_in_haste(request):
         jax.config.update("jax_disable_most_optimizations", True)
         yield
         jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _one_thread_for_lapack(request):
+    """More would spin for the cores that other workers hold. The SVM's tests set their own."""
+    with threadpoolctl.threadpool_limits(None if request.path.parent.name == "svm" else 1):
+        yield
 
 
 def pytest_collection_finish():

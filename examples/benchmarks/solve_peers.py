@@ -46,13 +46,12 @@ def least_squares_in_a_box(jaxopt):
         return solver.run(start, (start - 1, start + 1)).state.value
 
     solvers = {"solve": ours, "jaxopt's LBFGSB": jax.jit(lambda: theirs(maxiter=2000))}
-    for excess in (1e-3, 1e-4):
-        capped = {
-            "solve": lambda steps: ours(max_steps=steps),
-            "LBFGSB": jax.jit(lambda steps: theirs(maxiter=steps, tol=0.0)),
-        }
-        for name, value_after in capped.items():
-            solvers[f"{name}, stopped at {brief(excess)}"] = tuned(value_after, optimum, excess)
+    capped = {
+        "solve": lambda steps: ours(max_steps=steps),
+        "LBFGSB": jax.jit(lambda steps: theirs(maxiter=steps, tol=0.0)),
+    }
+    for name, value_after in capped.items():
+        solvers[f"{name}, stopped at 1e-3"] = tuned(value_after, optimum, excess=1e-3)
     compare("Least squares in a box, 1,000 × 200", solvers, optimum)
 
 

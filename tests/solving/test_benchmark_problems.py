@@ -1,5 +1,7 @@
 """Every problem of the benchmark `solve_hard` ends within 1e-3, and no gap understates."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 import ssmd_jax as sj
 from examples.benchmarks import classic_problems as classic
 from examples.benchmarks import hard_jobs as jobs
+from tests.sets.quick import quick_jit
 
 pytestmark = pytest.mark.slow
 
@@ -17,7 +20,10 @@ KEY, LARGE = jax.random.key(0), classic.haarala(1000)
 
 def solved(function, start, optimum, **options):
     start = jnp.asarray(np.array(start, float))
-    solution = sj.solve(lambda x, key: function(x), start, key=KEY, **options)
+    solve = functools.partial(sj.solve, lambda x, key: function(x), key=KEY, **options)
+    # A set that iterates takes far longer to compile than to run.
+    iterates = isinstance(options.get("constraint"), sj.sets.IterativeSet)
+    solution = (quick_jit(solve) if iterates else solve)(start)
     unit = abs(optimum) or 1
     assert solution.value == pytest.approx(optimum, abs=1e-3 * unit)
     assert solution.value - solution.gap <= optimum + 1e-7 * unit
