@@ -1,5 +1,6 @@
 """`solve`: check the arguments, start the compiled search, and say how it ended."""
 
+import contextlib
 import functools
 import warnings
 from typing import Any, NamedTuple
@@ -253,12 +254,10 @@ def _compiled_search(
     search = functools.partial(compiled, _search, functions, settings)
     # An accelerator's default rounds a product to three digits, too few for a proof or a test.
     with jax.default_matmul_precision("highest"):
-        try:
+        # Under `grad` JAX refuses options, with no way to ask first. Any other error comes again.
+        with contextlib.suppress(ValueError):
             return search(fast_compile=True, trial=trial if few else None)(*arguments)
-        except ValueError as error:  # Under `grad` JAX refuses options, with no way to ask first.
-            if "compiler_options" not in str(error):
-                raise
-            return search()(*arguments)
+        return search()(*arguments)
 
 
 def solve(

@@ -28,6 +28,7 @@ _GROW = (
     0.03  # h grows by this share at a line's fourth step, by twice that at its fifth, and so on.
 )
 _RETREAT = 0.25  # h, where the loss is not finite
+_DRIFT = 16  # times the rounding at the best point
 _UNEVEN = 0.1
 _SPENT = 1e-3  # of the tolerance. Steps that gain less along their own slope show nothing new.
 _STEPS_TO_LEARN, _STEPS_TO_STALL, _FEWEST_TO_STALL = 2, 12, 2000  # The first two are per param.
@@ -43,6 +44,7 @@ class DilationState(NamedTuple):
         whitened: W·g at the start of the line.
         tried: The steps along this line so far, or −1 if there is no line yet.
         lost: The gain that is lost in the rounding of `last`.
+        blurred: Such a gain at which the steps have drifted off along a level direction.
         began: The steps that the search had taken before this method's first.
     """
 
@@ -53,6 +55,7 @@ class DilationState(NamedTuple):
     whitened: jax.Array
     tried: jax.Array
     lost: jax.Array
+    blurred: jax.Array
     began: jax.Array
 
 
@@ -67,15 +70,19 @@ class Dilation:
         # With equal scales, the points of a symmetric problem would never leave the diagonal.
         W = jnp.diag(unit(search.lengths * (1 + _UNEVEN * scattered(1, x, search.num_steps)[0])))
         fall = jnp.fmin(jnp.abs(value) + zero_gap(search), jnp.abs(value - search.proof.estimate))
-        return DilationState(W, x, zeros, fall, zeros, jnp.int32(-1), zeros[0], search.num_steps)
+        blurred, began = _DRIFT * search.resolution, search.num_steps
+        return DilationState(W, x, zeros, fall, zeros, jnp.int32(-1), zeros[0], blurred, began)
 
     def is_spent(self, state: DilationState, allowance: jax.Array) -> jax.Array:
         slope = norm(state.whitened)
-        return (slope > 0) & ~(state.length * slope > jnp.maximum(_SPENT * allowance, state.lost))
+        short = ~(state.length * slope > jnp.maximum(_SPENT * allowance, state.lost))
+        return (slope > 0) & short | (state.lost > jnp.maximum(state.blurred, allowance))
 
     def renewed(self, state: DilationState, search: Search, allowance: jax.Array) -> DilationState:
         """Spent steps begin again from the best point. W is kept unless rounding has spoilt it."""
         fresh, sound = self.init(search), state.length * norm(state.whitened) > state.lost
+        state = state._replace(blurred=fresh.blurred)
+        sound &= state.lost <= jnp.maximum(state.blurred, allowance)
         W = jnp.where(sound, state.whitening, fresh.whitening)
         again = self.is_spent(state, allowance) | ~sound
         return either(again, fresh._replace(whitening=W, began=state.began), state)
@@ -88,7 +95,7 @@ class Dilation:
         return Proposal(state.last - state.length * state.direction, jnp.zeros_like(state.length))
 
     def tell(self, state: DilationState, seen: Seen) -> DilationState:
-        W, last, direction, length, whitened, tried, _, began = state
+        W, last, direction, length, whitened, tried, _, blurred, began = state
         new, z, first = product(W, seen.slope), last - length * direction, tried < 0
         crossed = new.any() & (first | ((unit(whitened) * new).sum() <= 0))
         across, shrink = jnp.where(crossed & ~first, unit(new - whitened), 0), 1 / _DILATION - 1
@@ -109,5 +116,6 @@ class Dilation:
             whitened=whitened,
             tried=jnp.where(crossed, 0, tried + (seen.usable & ~first).astype(tried.dtype)),
             lost=rounding(seen.slope * z).mean(),
+            blurred=blurred,
             began=began,
         )
