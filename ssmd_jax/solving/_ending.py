@@ -89,7 +89,9 @@ def _doubt(
 
 def _has_stalled(search: Search, plan: Plan, report: Report, limits: _Limits) -> jax.Array:
     gains, steps = search.gains, search.num_steps
-    sure = report.settled & (search.best.value - search.proof.estimate <= limits.fair)
+    # An estimate holds only in a ball, so it counts once the points have closed in.
+    bound = jnp.where(report.settled, search.proof.estimate, search.proof.proven)
+    sure = search.best.value - bound <= limits.fair
     patient = (gains.sum() <= limits.small) & (sure | (steps >= report.patience))
     # A bound that has leeway will not close, so there is nothing to wait for.
     early = sure & (report.leeway > 0) & (gains[-2:].sum() <= limits.small)

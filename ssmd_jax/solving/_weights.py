@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 from ssmd_jax._core.control import in_any_problem
 from ssmd_jax.solving._flat_problem import either, product
@@ -27,11 +27,6 @@ from ssmd_jax.solving._flat_problem import either, product
 _MOST_ITERATIONS = 30
 _TO_BOUNDARY = 0.95
 _CLOSE = 0.3  # The complementarity that is enough, over the larger of 1 and the optimal −t.
-
-
-def _factor(rows: jax.Array, diagonal: jax.Array) -> jax.Array:
-    """R with RᵀR = rowsᵀ·rows + diagonal². Forming that product would square its condition."""
-    return jnp.linalg.qr(jnp.concatenate([rows, jnp.diag(diagonal)]), mode="r")
 
 
 class _Iterate(NamedTuple):
@@ -51,14 +46,17 @@ def _reduced(rows: jax.Array) -> jax.Array:
 def _newton_step(matrix: jax.Array, cost: jax.Array, at: _Iterate) -> _Iterate:
     """A predictor and a corrector, for the constraints matrix·point ≤ a constant."""
     point, slacks, weights, infeasibility = at
-    factor = _factor(matrix * jnp.sqrt(weights / slacks)[:, None], 1 - cost)
-    gap = (slacks * weights).sum()
+    roots, gap = jnp.sqrt(weights / slacks), (slacks * weights).sum()
+    # Cuts are often dependent. Then only the orthogonal factor keeps the weights accurate.
+    Q, R = jnp.linalg.qr(jnp.concatenate([matrix * roots[:, None], jnp.diag(1 - cost)]))
 
     def toward(_: jax.Array, last: tuple[jax.Array, _Iterate]) -> tuple[jax.Array, _Iterate]:
         aims = last[0]
-        residual = (1 - cost) * point + cost + product(aims, matrix)
-        move = -cho_solve((factor, False), residual)
-        closing = product(matrix, move) / slacks
+        residual = (
+            product(jnp.concatenate([aims / roots, (1 - cost) * point]), Q) + cost / R[-1, -1]
+        )
+        move = -solve_triangular(R, residual)
+        closing = -product(Q, residual)[: len(roots)] / (roots * slacks)
         falling = 1 - aims / weights - closing
         primal, dual = 1 / jnp.maximum(jnp.stack([closing, falling]).max(1) / _TO_BOUNDARY, 1)
         new = _Iterate(
@@ -109,11 +107,12 @@ def tilts(
     factorisation is exact for such rows, so this covers its rounding too.
     """
     weighted = _reduced(rows) * weights[:, None]
-    factor, mean = _factor(weighted, jnp.ones_like(weighted[0])), weighted.sum(0)
-    tilt = jnp.linalg.norm(solve_triangular(factor, mean, trans="T"))
+    ball = jnp.eye(weighted.shape[1], dtype=rows.dtype)
+    factor = jnp.linalg.qr(jnp.concatenate([weighted, ball]), mode="r")
+    tilt = jnp.linalg.norm(solve_triangular(factor, weighted.sum(0), trans="T"))
     if errors is None:
         return tilt, tilt + jnp.inf
-    inverse = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype))
+    inverse = solve_triangular(factor, ball)
     squares = (inverse**2).sum(1)
     # Without the ball, H keeps at least this share of itself in every direction.
     kept = jnp.maximum(1 - squares.sum(), 0)
