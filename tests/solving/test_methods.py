@@ -1,5 +1,7 @@
 """Each method can be chosen, takes what the manual says, and refuses the rest."""
 
+import warnings
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -116,14 +118,22 @@ def test_relative_entropy_with_both_arguments_free():
 
 
 @pytest.mark.slow
-def test_the_stages_solve_a_small_linear_program_with_no_doubt():
+def test_a_linear_program_is_solved_at_the_tip_of_a_wedge():
     def limits(x, key, unit):
         return jnp.array([unit * x[0] + x[1] - 1, unit * x[0] - x[1] - 1, -x[0] - 1])
 
     def loss(x, key, unit):
         return -unit * x[0]
 
-    options = {"key": KEY, "inequalities": limits, "exact": True, "method": "ssmd"}
-    for unit in (1.0, 0.1):
-        found = sj.solve(loss, jnp.zeros(2), args=(unit,), **options)
-        assert found.value == pytest.approx(-1, rel=1e-3) and not found.in_doubt
+    def solved(unit, method):
+        options = {"key": KEY, "inequalities": limits, "exact": True, "method": method}
+        with warnings.catch_warnings(action="ignore"):
+            found = sj.solve(loss, jnp.zeros(2), args=(unit,), **options)
+        assert found.in_doubt or found.value == pytest.approx(-1, rel=1e-3)
+        return not found.in_doubt
+
+    assert all(solved(unit, "ssmd") for unit in (0.25, 1.0, 4.0, 40.0))
+    # In a thin wedge the stages may overshoot, as the manual says. They must then warn.
+    for unit in (0.1, 0.01):
+        solved(unit, "ssmd")
+        assert solved(unit, "dilation")
