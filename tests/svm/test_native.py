@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ssmd_jax import svm
 from ssmd_jax._core import cpus
-from ssmd_jax.svm._native import _extension, _matrix, _workers
+from ssmd_jax.svm._native import _blas, _extension, _matrix, _workers
 from tests.helpers import count_compilations, run_python
 from tests.svm.problems import assert_certified, noisy, uneven_text, value
 
@@ -82,28 +82,47 @@ def test_the_threads_keep_to_a_cgroups_quota(monkeypatch, tmp_path, line, files,
     assert cpus.thread_count() == threads
 
 
-@pytest.mark.parametrize("limit", [1, 3])
-@pytest.mark.parametrize("order", ["ours theirs ours theirs", "theirs ours theirs ours"])
-def test_blas_gets_its_threads_back_when_another_threads_limit_overlaps(limit, order):
-    def threads():
-        return [found["num_threads"] for found in threadpoolctl.threadpool_info()]
+class LimitOfEachThread(threading.local):
+    """A BLAS like MKL."""
 
-    def hold():
+    limit = 4
+
+    def get_num_threads(self):
+        return self.limit
+
+    def set_num_threads(self, limit):
+        self.limit = limit
+
+
+@pytest.mark.parametrize("order", ["abab", "abba"])
+@pytest.mark.parametrize("own_limits", [False, True], ids=["as installed", "for each thread"])
+def test_blas_gets_its_threads_back_after_two_fits_at_once(monkeypatch, order, own_limits):
+    if own_limits:
+        libraries = [LimitOfEachThread()]
+        monkeypatch.setattr(_blas, "_libraries", lambda: libraries)
+
+    def limits(*_):
+        return {library.get_num_threads() for library in _blas._libraries()}
+
+    def fit():
         with _workers.Workers() as workers:
-            workers.use_blas()
+            assert workers.map(limits, range(50)) == [{1}] * 50
             yield
 
-    def limit_threads():
-        with threadpoolctl.threadpool_limits(limit):
-            yield
+    before, fits = limits(), {"a": fit(), "b": fit()}
+    with ThreadPoolExecutor(1) as a, ThreadPoolExecutor(1) as b:
+        threads = {"a": a, "b": b}
+        for turn in order:
+            threads[turn].submit(next, fits[turn], None).result()
+        assert a.submit(limits).result() == b.submit(limits).result() == limits() == before
 
-    before, ours, theirs = threads(), hold(), limit_threads()
-    with ThreadPoolExecutor(1) as other:
-        for turn in order.split():
-            next(ours, None) if turn == "ours" else other.submit(next, theirs, None).result()
-    assert threads() == before
-    with threadpoolctl.threadpool_limits(1):
-        assert set(threads()) == {1}
+
+@pytest.mark.parametrize("limit", [1, 3])
+def test_a_fit_leaves_the_users_own_limit_on_blas_as_it_is(native, limit):
+    with threadpoolctl.threadpool_limits(limit, "blas"):
+        before = threadpoolctl.threadpool_info()
+        svm.fit(*noisy(), l2=0.1, key=KEY)
+        assert threadpoolctl.threadpool_info() == before
 
 
 @pytest.mark.parametrize("strengths", [1, 20])
