@@ -1,6 +1,7 @@
 """Many classes with a loss of two: one problem for each class against the rest."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
 
@@ -16,17 +17,34 @@ from ssmd_jax.svm._result import Fit
 _BELOW = 1e3
 
 
+def _of_class(
+    path: Sequence[Task], positive: Number, start: Model | None, dual: Array | None
+) -> list[Task]:
+    """The path for one class. Its tasks differ in their penalty alone."""
+    labels = path[0].targets
+    targets = labels == positive
+    if checks.is_traced(labels):  # Labels that were refused are NaN.
+        targets = targets.astype(labels.dtype) + 0 * labels
+    return [task._replace(targets=targets, start=start, dual=dual) for task in path]
+
+
 def split(path: Sequence[Task], positives: Iterable[Number]) -> list[Task]:
-    """A copy of the path for each class in turn. Its tasks differ in their penalty alone."""
-    (labels, _, _, start, dual, _), tasks = path[0], []
+    """A copy of the path for each class in turn."""
+    given, tasks = (path[0].start, path[0].dual), []
     for index, positive in enumerate(positives):
-        targets = labels == positive
-        if checks.is_traced(labels):  # Labels that were refused are NaN.
-            targets = targets.astype(labels.dtype) + 0 * labels
-        own = start and Model(start.coef[index], start.intercept[index])
-        own_dual = None if dual is None else dual[index]
-        tasks += [task._replace(targets=targets, start=own, dual=own_dual) for task in path]
+        tasks += _of_class(path, positive, *jax.tree.map(operator.itemgetter(index), given))
     return tasks
+
+
+def each_class(solve: Callable[..., Fit], path: Sequence[Task], positives: Array) -> Fit:
+    """The fits of `split`. What is traced is mapped, so that the program does not grow with it."""
+    own = positives, path[0].start, path[0].dual
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(own[1:])]
+    rounded = any(jax.dtypes.canonicalize_dtype(dtype) != dtype for dtype in dtypes)  # by `vmap`
+    if rounded or not checks.is_traced(path[0].targets, own):
+        return solve(split(path, positives), stacked=True)
+    fits = jax.vmap(lambda *own: solve(_of_class(path, *own), stacked=True))(*own)
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), fits)
 
 
 def without_rows(fit: Fit, penalty: Regularizer, xp: ModuleType) -> Fit:
@@ -73,7 +91,7 @@ def fit(solve: Callable[..., Fit], path: Sequence[Task], classes: int, *, stacke
     weighed = labels if weights is None else xp.where(xp.asarray(weights) > 0, labels, -1)
     absent = ~(weighed[None] == numbers[:, None]).any(1)
     # A class with no rows has no optimum, so its problem is that of another class, and is dropped.
-    fits = solve(split(path, xp.where(absent, weighed.max(), numbers)), stacked=True)
+    fits = each_class(solve, path, xp.where(absent, weighed.max(), numbers))
     xp = np if isinstance(fits.coef, np.ndarray) else jnp
     joined = [
         _joined(jax.tree.map(lambda a, at=at: a[at :: len(path)], fits), absent, task.penalty, xp)

@@ -272,5 +272,6 @@ def duality_gap(
     X, task, request = frozen((X, Task(y, weights, penalty, model, dual), request))
     if joint or not classes:
         return launch(X, [task], request, backend).dual_gap
-    tasks = _against_the_rest.split([task], range(*classes))
-    return launch(X, tasks, request, backend, stacked=True).dual_gap.sum()
+    solve = partial(launch, X, request=request, backend=backend)
+    positives = np.arange(classes[0], dtype=y.dtype)
+    return _against_the_rest.each_class(solve, [task], positives).dual_gap.sum()

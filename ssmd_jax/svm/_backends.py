@@ -10,7 +10,6 @@ from jax.sharding import Mesh, NamedSharding
 
 from ssmd_jax import losses
 from ssmd_jax._core import checks, forks
-from ssmd_jax._core.value import PyTree
 from ssmd_jax.svm import _inputs, _native, _xla
 from ssmd_jax.svm._problem import AnyLoss, Matrix, Request, Task
 from ssmd_jax.svm._result import Result
@@ -64,9 +63,9 @@ def mesh_of(X: Matrix) -> Mesh | None:
     return sharding.mesh if spread else None  # type: ignore[union-attr, return-value]
 
 
-def _is_under_a_mesh(given: PyTree) -> bool:
-    """Whether some of it is traced inside `shard_map` or `set_mesh`, or with a mesh in its type."""
-    meshes = [jax.typeof(a).sharding.mesh for a in jax.tree.leaves(given) if checks.is_traced(a)]
+def _is_under_a_mesh(tracers: Sequence[jax.Array]) -> bool:
+    """Whether one is inside `shard_map` or `set_mesh`, or has a mesh in its type."""
+    meshes = [jax.typeof(a).sharding.mesh for a in tracers]
     return bool(meshes) and not all(m.empty for m in (*meshes, jax.sharding.get_abstract_mesh()))
 
 
@@ -83,17 +82,23 @@ def launch(
         raise ValueError("Only dense rows can be spread over a mesh. Leave out mesh.")
     mesh = mesh if mesh is not None or sparse else mesh_of(X)
     given = X, tasks, loss, request.limits
+    tracers = list(filter(checks.is_traced, jax.tree.leaves(given)))
+    if mesh is None and any(any(jax.typeof(a).sharding.spec) for a in tracers):
+        raise ValueError(
+            "The data is sharded over a mesh, and under jit a fit cannot see that mesh. Pass it as "
+            "mesh=, or replicate the data with jax.sharding.reshard."
+        )
     concrete = [leaf for leaf in jax.tree.leaves(given) if not checks.is_traced(leaf)]
     obstacle = "" if _inputs.is_on_host(concrete) else "the data is not on this process's CPU"
-    if mesh is not None or _is_under_a_mesh(given):
+    if mesh is not None or _is_under_a_mesh(tracers):
         obstacle = "the data is on a mesh"
     choose = functools.partial(choose_backend, backend, loss)
-    chosen, traced = choose(obstacle), checks.is_traced(given)
+    chosen = choose(obstacle)
 
-    if not (traced or obstacle):
+    if not (tracers or obstacle):
         fits = fit_on_host(X, tasks, request, backend)
         fits = fits if stacked else jax.tree.map(lambda leaf: leaf[0], fits)
-        return fits if forks.lost_threads() else jax.device_put(fits)
+        return fits if forks.lost_threads() else jax.device_put(fits, _inputs.device_of(given))
     forks.require_threads()
     if chosen == "native":
         return TracedCall(X, tasks, request, stacked=stacked, choose=choose).bind()

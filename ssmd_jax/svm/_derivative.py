@@ -12,6 +12,7 @@ from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.sharding import Mesh
 
@@ -34,6 +35,7 @@ from ssmd_jax.svm._problem import (
 )
 from ssmd_jax.svm._result import Fit, Load, Polished, Response
 from ssmd_jax.svm._scores import scores_of
+from ssmd_jax.svm._solver import classes_in_use, may_be_flat, middle_of_classes, room_for_scores
 from ssmd_jax.svm._traced import Holes, frozen
 
 _ON_BOUND = 1e-6  # A β within this share of an end of its range is at that end.
@@ -59,6 +61,7 @@ class _Effects(NamedTuple):
     forces: Response
     objective: jax.Array
     dual: jax.Array
+    scores: jax.Array
 
 
 def _is_moving(tree: PyTree) -> bool:
@@ -80,6 +83,10 @@ def _signs(given: _Arguments) -> Number:
 
 def _targets(given: _Arguments) -> jax.Array:
     return floats.real(_signs(given) if given.loss.classifies else given.targets)
+
+
+def _in_floats(loss: AnyLoss) -> PyTree:
+    return jax.tree.map(lambda a: floats.real(a) if checks.is_traced(a) else a, loss)
 
 
 def _losses(given: _Arguments, fit: Fit) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -147,10 +154,10 @@ def _disturbed(given: _Arguments, moving: _Arguments, at: Polished) -> Callable[
             shifts, back = jax.vjp(lambda coef: scores_of(new.X, coef, fit.intercept), fit.coef)
             force += back(shares * dual)[0]
             objective -= (shares * dual * shifts).sum()
+        own_scores = shifts
         if reshaped:
-            loss = jax.tree.map(lambda a: floats.real(a) if checks.is_traced(a) else a, new.loss)
             new_dual, shift, own = _through_the_loss(
-                loss, _targets(new), dual, scores, at.stiffness > 0
+                _in_floats(new.loss), _targets(new), dual, scores, at.stiffness > 0
             )
             shifts, objective = shifts + shift, objective + (shares * own).sum()
         if corners is not None:
@@ -164,22 +171,35 @@ def _disturbed(given: _Arguments, moving: _Arguments, at: Polished) -> Callable[
                 at.free, force - l1 * jnp.where(l1 > 0, jnp.sign(fit.coef), at.signs), bound
             )
         forces = Response(force, jnp.zeros_like(fit.intercept), new_shares * new_dual, shifts)
-        return _Effects(forces, objective, new_dual)
+        return _Effects(forces, objective, new_dual, own_scores)
 
     return effects
 
 
-def _effects(given: _Arguments, tangents: _Arguments, at: Polished) -> _Effects:
-    """Their tangents. Those of the arguments are None where they are known to be zero."""
+def _to_the_middle(
+    given: _Arguments, at: Polished, new: _Arguments, scores: jax.Array
+) -> jax.Array:
+    """The move of the intercept to the middle of the optimal ones."""
+    dual, real = _signs(given) * at.fit.dual, _shares(given.weights, scores.shape[-1]) > 0
+    if isinstance(given.loss, Joint):
+        own = 1.0 * (jnp.arange(len(scores))[:, None] == given.targets)
+        in_use, present = classes_in_use(own, dual, dual.max()) & real, at.fit.intercept != NEVER
+        return middle_of_classes(jnp, scores - own, in_use, present, least=lambda local: local)
+    room = room_for_scores(jnp, _in_floats(new.loss), _targets(new), dual, scores)
+    rise, fall = (side.min(where=real, initial=jnp.inf) for side in room)
+    return (rise - fall) / 2
+
+
+def _rate_of(function: Callable[..., PyTree], given: PyTree, tangents: PyTree) -> PyTree:
+    """The tangent of function(*given). Those of its arguments are None where they are zero."""
     leaves = jax.tree.leaves(given)
     structure: PyTree = jax.tree.structure(given)
     rates = structure.flatten_up_to(tangents)
     places = [place for place, rate in enumerate(rates) if rate is not None]
-    effects = _disturbed(given, tangents, at)
 
-    def moved(*values: jax.Array) -> _Effects:
+    def moved(*values: jax.Array) -> PyTree:
         new = dict(zip(places, values, strict=True))
-        return effects(structure.unflatten([new.get(k, leaf) for k, leaf in enumerate(leaves)]))
+        return function(*structure.unflatten([new.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
     return jax.jvp(moved, [leaves[k] for k in places], [rates[k] for k in places])[1]
 
@@ -188,7 +208,7 @@ def _tangent(
     given: _Arguments, tangents: _Arguments, at: Polished, request: Request, backend: Backend
 ) -> Fit:
     fit, (count, _), (l2, corners) = at.fit, given.X.shape, given.penalty
-    effects = _effects(given, tangents, at)
+    effects = _rate_of(_disturbed(given, tangents, at), (given,), (tangents,))
     # The response needs to know only that some weights may be held.
     penalty = Regularizer(l2, corners and Corners(0.0, -jnp.inf, jnp.inf))
 
@@ -202,6 +222,14 @@ def _tangent(
     forces = jax.tree.map(lambda part: part + nothing, effects.forces)
     change = jax.lax.custom_linear_solve(lambda a: a, forces, respond, symmetric=True)
     coef, intercept = jnp.where(at.free, change.coef, effects.forces.coef), change.intercept
+    if may_be_flat(given.loss, request.method):
+        scores = change.scores + effects.scores
+        middle = functools.partial(_to_the_middle, given, at)
+        rate = functools.partial(_rate_of, middle, (given, at.scores), (tangents, scores))
+        if checks.is_traced(at.centred):
+            intercept += jax.lax.cond(at.centred, rate, lambda: 0 * change.intercept)
+        elif at.centred:  # Outside `jit`, each `cond` would be compiled anew.
+            intercept += rate()
     if isinstance(request.loss, Joint):  # Both sum to zero over the classes that have rows.
         present = (fit.intercept != NEVER).astype(coef.dtype)
         centring = jnp.diag(present) - jnp.outer(present, present) / present.sum()
@@ -220,9 +248,8 @@ def _side_by_side(function: Callable[..., Fit], arguments: Sequence[PyTree], at:
     columns = list(zip(*map(structure.flatten_up_to, arguments), strict=True))
     varying = {k: c for k, c in enumerate(columns) if any(leaf is not c[0] for leaf in c)}
 
-    def stacked(column: Sequence[Array | None]) -> jax.Array:
-        like = next(leaf for leaf in column if leaf is not None)
-        return jnp.stack([jnp.zeros_like(like) if leaf is None else leaf for leaf in column])
+    def stacked(column: Sequence[Array]) -> Array:
+        return np.stack(column) if checks.is_readable(column) else jnp.stack(column)
 
     def one(own: dict[int, jax.Array], at: Polished) -> Fit:
         return function(*structure.unflatten([own.get(k, c[0]) for k, c in enumerate(columns)]), at)

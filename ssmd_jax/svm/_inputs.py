@@ -47,6 +47,13 @@ def is_on_host(*trees: PyTree) -> bool:
     )
 
 
+def device_of(*trees: PyTree) -> "jax.Device | None":
+    """The device to which some concrete leaf is committed, or None. A result belongs there."""
+    arrays = (a for a in jax.tree.leaves(trees) if isinstance(a, jax.Array))
+    placed = (a.devices() for a in arrays if not checks.is_traced(a) and a.committed)
+    return next((devices.pop() for devices in map(set, placed) if len(devices) == 1), None)
+
+
 def _broken(X: Matrix, cause: str) -> NoReturn:
     kind = type(X).__name__ if is_jax_sparse(X) else X.format.upper()
     raise ValueError(

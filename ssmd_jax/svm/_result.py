@@ -16,7 +16,9 @@ Record = TypeVar("Record", bound=Value)
 # A field's name says what its last axis is, and what its dtype is, in every record here.
 _PER_FEATURE = "coef", "free", "signs", "reaction"
 _PER_ROW = "dual", "scores", "stiffness", "corner"
-_DTYPES = {"converged": bool, "exact": bool, "free": bool, "corner": bool, "num_epochs": np.int32}
+_DTYPES = dict.fromkeys(("converged", "exact", "centred", "free", "corner"), bool) | {
+    "num_epochs": np.int32
+}
 
 
 @dataclass(unsafe_hash=True)
@@ -75,11 +77,21 @@ class Fit(Value):
         return scores.mT if np.ndim(self.intercept) > np.ndim(self.objective) else scores
 
 
+jax.export.register_pytree_node_serialization(
+    Fit,
+    serialized_name="ssmd_jax.svm.Fit",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: (BackendName("xla"),),
+)
+
+
 class Polished(Value):
     """A fit at the exact optimum, with the pieces of the loss and of the penalty that it is on.
 
     Attributes:
         exact: Whether the optimum was reached. If not, the pieces mean nothing.
+        centred: Whether the intercept is the middle of a whole set of optimal ones.
+        scores: Those of the rows.
         stiffness: For each row, c times the curvature of its loss. On a corner it is merely large.
         corner: Whether the row is on a corner of its loss.
         free: Whether each weight is away from its bounds and from the corner of the L1 term.
@@ -89,6 +101,8 @@ class Polished(Value):
 
     fit: Fit
     exact: jax.Array
+    centred: jax.Array
+    scores: jax.Array
     stiffness: jax.Array
     corner: jax.Array
     free: jax.Array

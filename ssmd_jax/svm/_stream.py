@@ -109,12 +109,9 @@ def advance_stream(
     seed = (seed + int(stream.rows)) % 2**31
     mass = weight / count * (rows / total)
     before = functools.partial(_unpacked, stream, task(0).penalty, mass, seed)
-    outcomes = BACKENDS[choose_backend(backend, loss)].take_chunk(
-        Chunk(X, task, loss, method, before)
-    )
-
-    own, answer = jax.tree.map(lambda *each: np.stack(each), *((o.own, o.answer) for o in outcomes))
-    moments, steps = outcomes[0].moments, outcomes[0].steps
+    chunk = Chunk(X, task, loss, method, before)
+    own, answer, *of_all = BACKENDS[choose_backend(backend, loss)].take_chunk(chunk)
+    moments, steps = jax.tree.map(lambda each: each[0].copy(), of_all)
     if not all(np.isfinite(part).all() for part in jax.tree.leaves((own, moments))):
         _inputs.refuse_data(X)
     stream = Stream(

@@ -81,6 +81,8 @@ def _mapped_axes(operands: Sequence[Array], depth: int) -> tuple[int, ...]:
 class TracedCall:
     """A call without its tracers. What is concrete stays here, and never enters the program.
 
+    JAX's caches hold a primitive's parameter weakly if it is callable, so they keep no data alive.
+
     Args:
         stacked: Whether the result has an axis for the tasks.
         choose: Names the backend, given what keeps the data from the native one, if anything.
@@ -95,6 +97,7 @@ class TracedCall:
         stacked: bool,
         choose: Callable[[str], str],
     ) -> None:
+        self._device = _inputs.device_of(X, tasks)
         X = X if checks.is_traced(X) else _inputs.on_host(X)
         self._given = X, list(tasks), request.loss, request.limits
         self._shape, self._method, self._choose = X.shape, request.method, choose
@@ -110,6 +113,16 @@ class TracedCall:
             jax.tree.structure(self.blank(jax.ShapeDtypeStruct, [], 0)), leaves
         )
         return with_backend(result, self._backend)
+
+    def __call__(self, depth: int, *operands: jax.Array) -> list[jax.Array]:
+        """Run it now. That is under a `vmap` or a `grad` with no `jit` around it."""
+        spread = any(len(a.devices()) > 1 for a in operands if isinstance(a, jax.Array))
+        on_one_cpu = _inputs.is_on_host(operands) and not spread
+        if not self.is_native("" if on_one_cpu else "the data is not on one CPU"):
+            return self.on_xla(depth, *operands)
+        out = self.blank(np.empty, operands, depth)
+        self.on_native(depth, list(map(np.asarray, operands)), out)
+        return jax.device_put(jax.tree.leaves(out), _inputs.device_of(operands) or self._device)
 
     def _arguments(
         self, operands: Sequence[Array], constants: Sequence[Array] | None = None
@@ -163,24 +176,12 @@ class TracedCall:
 
 _fit_p = Primitive("svm_fit")
 _fit_p.multiple_results = True
+_fit_p.def_impl(lambda *operands, call, depth: call(depth, *operands))
 
 
 @_fit_p.def_abstract_eval
 def _types(*operands: Array, call: TracedCall, depth: int) -> list[jax.core.ShapedArray]:
     return jax.tree.leaves(call.blank(jax.core.ShapedArray, operands, depth))
-
-
-@_fit_p.def_impl
-def _eagerly(*operands: jax.Array, call: TracedCall, depth: int) -> list[jax.Array]:
-    """Under a `vmap` with no `jit` around it."""
-    spread = any(len(a.devices()) > 1 for a in operands if isinstance(a, jax.Array))
-    if not call.is_native(
-        "" if _inputs.is_on_host(operands) and not spread else "the data is not on one CPU"
-    ):
-        return call.on_xla(depth, *operands)
-    out = call.blank(np.empty, operands, depth)
-    call.on_native(depth, list(map(np.asarray, operands)), out)
-    return jax.device_put(jax.tree.leaves(out))
 
 
 def _lowered(
@@ -203,16 +204,24 @@ def _lowered(
         )
 
     function = native if call.is_native(obstacle) else functools.partial(call.on_xla, depth)
-    # The types are fixed by now, whatever the x64 setting is. Only a symbolic size follows it.
-    symbolic = any(jax.export.is_symbolic_dim(n) for a in context.avals_out for n in a.shape)  # type: ignore[attr-defined]
-    with contextlib.nullcontext() if symbolic else jax.enable_x64(True):
+    # The types are fixed by now, whatever the x64 setting is. Only an export's symbolic sizes and
+    # its number for the platform follow it.
+    with contextlib.nullcontext() if module.lowering_parameters.for_export else jax.enable_x64():
         return mlir.lower_fun(function, multiple_results=True)(context, *values)
 
 
 def _mapped(
-    operands: Sequence[jax.Array], axes: Sequence[int | None], *, call: TracedCall, depth: int
+    _: object,
+    operands: Sequence[jax.Array],
+    axes: Sequence[int | None],
+    *,
+    call: TracedCall,
+    depth: int,
 ) -> PyTree:
     """What this `vmap` shares gets an axis of length 1, and so is not copied."""
+    if all(axis is None for axis in axes):
+        results = _fit_p.bind(*operands, call=call, depth=depth)
+        return results, [None] * len(results)
     pairs = zip(operands, axes, strict=True)
     moved = (
         jnp.expand_dims(a, 0) if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs
@@ -251,5 +260,5 @@ ad.deflinear2(_no_tangent_p, _refuse_gradient)
 
 
 mlir.register_lowering(_fit_p, _lowered)
-batching.primitive_batchers[_fit_p] = _mapped
+batching.fancy_primitive_batchers[_fit_p] = _mapped
 ad.primitive_jvps[_fit_p] = _differentiated

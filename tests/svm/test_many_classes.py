@@ -32,6 +32,26 @@ def pick(fit, index):
 
 
 @joint
+@settings(max_examples=10)
+@given(st.integers(0, 1000))
+def test_class_weights_seven_decades_apart_are_certified(loss, seed):
+    X, y = blobs(50, 2, 3, seed)
+    weights = np.array([1000, 1e-4, 1])[np.roll(np.arange(3), seed)][y]
+    with jax.enable_x64():
+        found = fit(X, y, num_classes=3, loss=loss, sample_weight=weights)
+    best = joint_optimum(X, y, 1e-2, weights, loss=loss)
+    assert found.converged and float(found.objective) <= 1.001 * best + 1e-9
+
+
+@joint
+def test_a_column_far_from_zero_is_certified_with_almost_no_penalty(x64, loss):
+    X, y = blobs(50, 2, 3)
+    found = fit(X + np.array([40_000, 0]), y, num_classes=3, loss=loss, l2=1e-14)
+    assert found.converged
+    np.testing.assert_allclose(found.objective, joint_optimum(X, y, 1e-14, loss=loss), rtol=1e-3)
+
+
+@joint
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize(
     ("shape", "scales"), [((90, 5), 0), ((90, 5), 3), ((20, 60), 0), ((20, 60), 3)]

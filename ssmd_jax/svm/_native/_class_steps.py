@@ -19,12 +19,12 @@ from ssmd_jax.svm._solver import Best, JointRows, Smoothing, is_open
 
 _TERM_COST = 10  # of one class of one row in a pass over the losses, in entries
 _PROOF_TERMS, _STEP_TERMS = 3, 8  # such passes in a certificate, and in a Newton step
-_ROUND_OVERHEAD, _STEP_OVERHEAD = 600_000, 1_500_000  # of their Python
+_ROUND_OVERHEAD, STEP_OVERHEAD = 600_000, 1_500_000  # of their Python
 _ITERATIONS = 100  # of conjugate gradients, in one Newton step
 _CURVED_STEPS, _CORNERED_STEPS = (8, 1), (25, 8)  # to reach 1e-3, and for each further digit
-_SKIP_FACTOR, _ROUND_SHARE = 2.0, 0.1  # as in `CoordinatePlan`
-_RELAXATION = 1.4
-_INTERCEPT_SQUARE = 0.03  # as in `_row_steps`
+SKIP_FACTOR, ROUND_SHARE = 2.0, 0.1  # as in `CoordinatePlan`
+RELAXATION = 1.4
+INTERCEPT_SQUARE = 0.03  # as in `_row_steps`
 _CALM = 1e-3  # Scores that move by this share of `tol` in an epoch have settled.
 
 
@@ -32,7 +32,6 @@ class NativeJointRows(JointRows):
     base: NativeRows
 
     def __init__(self, base: NativeRows, classes: int) -> None:
-        base.matrix.workers.use_blas()
         super().__init__(base, classes, phases=(_class_descent,))
         self.terms = _extension.kernels.Classes(
             self.labels,
@@ -73,7 +72,7 @@ class _ClassSteps:
             self._kernel = _extension.kernels.Matrix.dense(copy)
             self._norms = np.einsum("ij,ij->i", copy, copy)
         mean_square = base.dot(rows.weights, self._norms)
-        self._intercept_square = fit_intercept * _INTERCEPT_SQUARE * mean_square
+        self._intercept_square = fit_intercept * INTERCEPT_SQUARE * mean_square
         self._coef, mix = np.zeros(best.model.coef.shape), rows.weights * self.dual
         if mix.any():
             self._coef += self._rate * (
@@ -90,7 +89,7 @@ class _ClassSteps:
         """Take the scores of all rows, which bring back the classes that were wrongly skipped."""
         if self._scores is not None:
             movement = math.sqrt(np.square(scores - self._scores).mean(0).sum() / self._norms.sum())
-            self._least_drift = _ROUND_SHARE * movement
+            self._least_drift = ROUND_SHARE * movement
         self._scores = scores
 
     def run(self, *, budget: float, most_visits: int, seed: int) -> Round:
@@ -106,8 +105,8 @@ class _ClassSteps:
             drift=self._drift,
             coef_rate=self._rate,
             intercept_square=self._intercept_square,
-            relaxation=_RELAXATION,
-            skip_factor=_SKIP_FACTOR,
+            relaxation=RELAXATION,
+            skip_factor=SKIP_FACTOR,
             least_drift=self._least_drift,
             calm=self._calm,
             budget=int(max(budget, 2 * _ROUND_OVERHEAD)),
@@ -122,15 +121,20 @@ class _ClassSteps:
         return Round(Model(coef, (intercept - coef @ self._centre)[:, None]), *done)
 
 
+def newton_steps(rows: JointRows, problem: LinearProblem) -> Array:
+    """A guess at how many the fit would take."""
+    first, per_decade = _CORNERED_STEPS if rows.has_corners else _CURVED_STEPS
+    return first + per_decade * _row_steps.decades(problem.limits.tol)
+
+
 def _newton_cost(rows: NativeJointRows, problem: LinearProblem, rows_left: int) -> float:
     """A guess at the work of Newton's method, if so many rows stay near a corner."""
     (classes,), matrix = rows.classes, rows.base.matrix
     stiff = NativeWeightedRows(matrix, (np.arange(rows.count) < max(rows_left, 1)).astype(float))
     product, *direct = stiff.costs(classes)
-    step = _STEP_OVERHEAD + 4 * pass_cost(matrix, classes) + min(_ITERATIONS * product, *direct)
+    step = STEP_OVERHEAD + 4 * pass_cost(matrix, classes) + min(_ITERATIONS * product, *direct)
     step += classes * (_STEP_TERMS * _TERM_COST * rows.count + 4 * VECTOR_COST * rows.width)
-    first, per_decade = _CORNERED_STEPS if rows.has_corners else _CURVED_STEPS
-    return (first + per_decade * _row_steps.decades(problem.limits.tol)) * step
+    return newton_steps(rows, problem) * step
 
 
 def _class_descent(

@@ -1,4 +1,4 @@
-"""`ProofRows` for many problems at once, so that one certificate serves them all."""
+"""The rows of many problems at once, so that one certificate or one polish serves them all."""
 
 import copy
 import math
@@ -9,12 +9,11 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from ssmd_jax.losses import Loss
 from ssmd_jax.svm._native import _extension
 from ssmd_jax.svm._native._data import NativeData, normalised, signed
 from ssmd_jax.svm._native._rows import kernel_loss
-from ssmd_jax.svm._problem import Array, Model, Task
-from ssmd_jax.svm._solver import Depths, State
+from ssmd_jax.svm._problem import AnyLoss, Array, Model, Task
+from ssmd_jax.svm._solver import Depths, Smoothing, State
 
 _CLEAR = 1e30  # the score of a row of no weight in a class, which is beyond any margin
 
@@ -29,7 +28,7 @@ class ManyRows:
     xp: ModuleType = np
     classes: tuple[int, ...] = ()
 
-    def __init__(self, data: NativeData, dense: np.ndarray | None, task: Task, loss: Loss) -> None:
+    def __init__(self, data: NativeData, dense: Array, task: Task, loss: AnyLoss) -> None:
         self.data, self._dense, self.loss = data, dense, loss
         (self.size, self.count), self.width = task.targets.shape, data.matrix.width
         self.matrix_of = np.arange(data.matrices, dtype=np.int32).repeat(self.size // data.matrices)
@@ -105,6 +104,11 @@ class ManyRows:
     def sum(self, per_row: np.ndarray) -> np.ndarray:
         return per_row.sum(-1, keepdims=True)
 
+    def total(self, local: Array) -> Array:
+        return local
+
+    least = total
+
     def extremes(self, per_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         present = True if self._absent is None else ~self._absent
         return (
@@ -115,10 +119,40 @@ class ManyRows:
     def in_float32(self, array: Array) -> Array:
         return np.float64(np.float32(array))
 
+    def eigh(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eigh(matrices)
+
+    def factored(self, matrices: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """A solver for a stack of them. If one is not positive definite, all solutions are NaN."""
+        try:
+            factors = np.linalg.cholesky(matrices)
+        except np.linalg.LinAlgError:
+            factors = np.full_like(matrices, np.nan)
+
+        def solve(vectors: np.ndarray) -> np.ndarray:
+            solutions = np.array(vectors, order="C")
+            _extension.kernels.solve_factored(factors, solutions.reshape(self.size, -1))
+            return solutions
+
+        return solve
+
+    def dense_rows(self, positions: np.ndarray) -> np.ndarray:
+        """Some rows of each problem."""
+        return self._dense[self.matrix_of[:, None], positions]
+
+    def mean_row(self) -> np.ndarray:
+        return self._times(self.weights, self._dense)
+
     def _times(self, vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-        return (vectors.reshape(len(matrices), -1, vectors.shape[1]) @ matrices).reshape(
-            self.size, -1
-        )
+        """Each problem's vector times its matrix. An axis of classes stays in front."""
+        *classes, _, length = vectors.shape
+        vectors = np.broadcast_to(vectors, (*classes, self.size, length)).swapaxes(0, -2)
+        products = vectors.reshape(len(matrices), -1, length) @ matrices
+        return np.ascontiguousarray(products.reshape(self.size, *classes, -1).swapaxes(0, -2))
+
+    def class_products(self, coef: Array, mix: Array) -> tuple[Array, Array]:
+        scores = None if coef is None else self._masked(self._times(coef, self._dense.mT), 0)
+        return scores, None if mix is None else self._times(mix, self._dense)
 
     def products(self, model: Model | None, mix: np.ndarray | None) -> tuple[Array, Array]:
         coef: Array = None if model is None else self.spread(model.coef, self.width)
@@ -135,12 +169,10 @@ class ManyRows:
         else:
             scores = None if coef is None else self._times(coef, self._dense.mT)
             pull = None if mix is None else self._times(mix, self._dense)
-        return model and self._without_absent(scores + model.intercept), pull
+        return model and self._masked(scores + model.intercept, 0), pull
 
-    def _without_absent(self, scores: np.ndarray) -> np.ndarray:
-        if self._absent is None:
-            return scores
-        return np.where(self._absent, _CLEAR if self.loss.classifies else 1, scores)
+    def _masked(self, per_row: np.ndarray, filling: float) -> np.ndarray:
+        return per_row if self._absent is None else np.where(self._absent, filling, per_row)
 
     def column_sums(self) -> tuple[np.ndarray, np.ndarray]:
         if self._dense is not None:
@@ -167,6 +199,7 @@ class ManyRows:
         return sums
 
     def loss_sums(self, scores: np.ndarray, error: Array) -> Array:
+        scores = self._masked(scores, _CLEAR if self.loss.classifies else 1)
         return self._sums(self.terms.loss_sums, scores, error)[:2]
 
     def dual_sums(self, dual: np.ndarray, scale: Array) -> Array:
@@ -174,6 +207,11 @@ class ManyRows:
 
     def feasible_dual(self, dual: np.ndarray, balance: bool) -> np.ndarray:
         feasible = np.empty((self.size, self.count))
-        dual = dual if self._absent is None else np.where(self._absent, 0, dual)
-        self.terms.feasible_dual(self.spread(dual, self.count), balance, feasible)
+        self.terms.feasible_dual(self.spread(self._masked(dual, 0), self.count), balance, feasible)
         return feasible
+
+    def smoothed_duals(self, smoothing: Smoothing, scores: np.ndarray) -> tuple[Array, Array]:
+        dual, stiffness = np.empty((2, self.size, self.count))
+        anchor, scores = (self.spread(a, self.count) for a in (smoothing.anchor, scores))
+        self.terms.smoothed_duals(anchor, self.spread(smoothing.sharpness), scores, dual, stiffness)
+        return self._masked(dual, 0), stiffness

@@ -23,7 +23,7 @@ _CACHED_WIDTH = 2**18  # Two longer vectors would push each other out of the cac
 BLAS_SPEED = 12.0  # multiplications that BLAS does while a pass reads one entry
 CALL_COST = 30_000  # of the Python around one product, in entries
 VECTOR_COST = 8  # of the arithmetic around one product, for each number of a vector
-_FEWEST_IN_BLOCK = 256  # rows that are summed apart from the rest,
+FEWEST_IN_BLOCK = 256  # rows that are summed apart from the rest,
 _BLOCK_WORK = 16  # or as many as hold so many entries for each feature
 _SPAN_WORK = 4  # A span reads at least so many entries for each number that it writes.
 FEWEST_COPIED = 128  # rows or columns in a dense block, so that BLAS runs at its speed
@@ -106,7 +106,7 @@ class NativeMatrix:
     @property
     def block(self) -> int:
         """The rows that are summed apart from the rest, which costs a pass over the features."""
-        return max(_FEWEST_IN_BLOCK, _BLOCK_WORK * self.width * self.count // max(self.entries, 1))
+        return max(FEWEST_IN_BLOCK, _BLOCK_WORK * self.width * self.count // max(self.entries, 1))
 
     def spans(self, output: int, work: int = 0) -> list[tuple[int, int]]:
         """Where each span begins and ends. It takes enough rows to pay for its own `output`."""
@@ -200,7 +200,6 @@ class NativeMatrix:
         work: float,
     ) -> np.ndarray:
         """The sum of term(some rows), in blocks that stay in the cache if they are this wide."""
-        self.workers.use_blas()
         step = max(FEWEST_COPIED, _BLOCK_ENTRIES // width)
 
         def job(begin: int, end: int) -> np.ndarray:

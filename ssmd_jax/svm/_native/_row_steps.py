@@ -9,10 +9,11 @@ that is certified is the average of the iterates with the paper's weights, which
 The intercept has no penalty to make such a sum of, so it gets a proximal term that is centred anew
 after each epoch. So do the weights, where there is an L1 term and too little L2.
 
-Whether to go on is decided by the fall of the gap per unit of work, and never by the clock, so that
-a seed fixes the result. The unit of work is one entry of the matrix.
+The length of each round, and whether to go on, are left to `kernels/driver.h`. The unit of work is
+one entry of the matrix.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -22,6 +23,7 @@ import numpy as np
 
 from ssmd_jax import losses
 from ssmd_jax._core.value import Number
+from ssmd_jax.svm._native import _extension
 from ssmd_jax.svm._native._matrix import CALL_COST, VECTOR_COST, NativeMatrix
 from ssmd_jax.svm._native._row_epochs import CoordinatePlan, Coordinates, Round
 from ssmd_jax.svm._native._rows import NativeRows
@@ -33,14 +35,13 @@ from ssmd_jax.svm._solver import Best, ProofRows, Rows, column_reach, goal, is_o
 _FIRST_ROUND = 4.0
 _SHORTEST_ROUND = 1.0
 _PROOF_PASSES = 1.5  # the work of a certificate
-NEEDED_SHARE = 0.6  # Skipping rows makes each round quicker, so the work foreseen is too high.
-SPENT_SHARE = 0.7  # The rate is uncertain, so no round is longer than this share of all before it.
-RECENT = 0.6  # The rate is that since this share of the work so far.
+_NEEDED_SHARE = 0.6  # Skipping rows makes each round quicker, so the work foreseen is too high.
 LOOSE_REACH = 0.02  # Once rounding takes this share of the gap, the columns' true norms are needed.
 
 INTERCEPT_SQUARE = 0.1  # The intercept is a feature with this share of a row's squared norm.
 RELAXATION = 1.5
 SMALLEST_GOAL = 1e-13
+_SAFETY = 0.95
 _CACHED_ENTRIES = 2**22  # A larger matrix is read faster in runs of neighbouring rows,
 _NEIGHBOURS = 16  # so many at a time.
 # The skip factor and the round's share. Weights that a proximal term holds back go on drifting one
@@ -96,6 +97,11 @@ def needed_ridge(rows: NativeRows, problem: LinearProblem, curvature: float) -> 
     return float(ridge_for(rows, problem.penalty, _difficulty(rows, curvature)))
 
 
+def estimated_goal(rows: ProofRows, problem: LinearProblem) -> Number:
+    """The relative gap for a kernel's own estimate, which leaves out rounding."""
+    return np.maximum(_SAFETY * goal(rows, problem), SMALLEST_GOAL)
+
+
 def decades(tol: Number) -> Number:
     """How many lie between 1e-3 and a `tol` below it."""
     return np.log10(1e-3 / np.minimum(np.maximum(tol, SMALLEST_GOAL), 1e-3))
@@ -142,14 +148,6 @@ def _plan(rows: NativeRows, problem: LinearProblem, curvature: float) -> Coordin
     )
 
 
-def _work_needed(history: list[tuple[float, float]], aim: float) -> float:
-    """To reach a relative gap of `aim`, at the rate of the later part of `history`."""
-    spent, gap = history[-1]
-    then, earlier = next(past for past in reversed(history) if past[0] <= RECENT * spent)
-    fall = math.log(earlier / gap)
-    return math.log(gap / aim) * (spent - then) / fall if fall > 0 else math.inf
-
-
 def in_rounds(
     rows: Rows,
     problem: LinearProblem,
@@ -168,32 +166,32 @@ def in_rounds(
     limits, finish = problem.limits, problem.method.finish
     aim = max(goal(rows, problem), SMALLEST_GOAL)
     most_epochs = -(-limits.max_epochs // 2) if finish else limits.max_epochs
-    history = [(0.0, 1.0)]  # the work so far, and the relative gap
-    budget, visits = _FIRST_ROUND * pass_cost, best.epochs * rows.count
-    while True:
-        done = steps.run(
-            budget=budget,
-            most_visits=most_epochs * rows.count - visits,
-            seed=limits.seed + len(history),
-        )
+    visits, seeds = best.epochs * rows.count, itertools.count(limits.seed + 1)
+
+    def one_round(budget: float) -> tuple[float, float, float] | None:
+        """Its work, the relative gap and the cost of the later phases, or None at the end."""
+        nonlocal best, reach, visits
+        left = most_epochs * rows.count - visits
+        done = steps.run(budget=budget, most_visits=left, seed=next(seeds))
         visits = max(visits + done.visits, (best.epochs + 1) * rows.count)
         best = best._replace(epochs=min(visits // rows.count, limits.max_epochs))
         best, proof = judge(rows, problem, reach, best, done.average, steps.dual)
         if not is_open(rows, problem, best) or best.epochs >= most_epochs:
-            return best
+            return None
         steps.observe(proof.scores)
         if proof.allowance > LOOSE_REACH * aim * best.upper:
             reach = column_reach(rows)
+        other = other_cost(done.rows_left) if finish or best.gap > best.upper / 2 else math.inf
+        return done.work + _PROOF_PASSES * pass_cost + steps.overhead, best.gap / best.upper, other
 
-        spent = history[-1][0] + done.work + _PROOF_PASSES * pass_cost + steps.overhead
-        history.append((spent, best.gap / best.upper))
-        needed, other = _work_needed(history, aim), other_cost(done.rows_left)
-        # The rate is low at first, so the worse it looks, the less is spent on making sure.
-        crawling = needed > other and spent > other * other / needed / 4
-        if crawling and (finish or best.gap > best.upper / 2):
-            return best
-        wanted = min(NEEDED_SHARE * needed, SPENT_SHARE * spent)
-        budget = max(wanted, _SHORTEST_ROUND * pass_cost, 2 * steps.overhead)
+    _extension.kernels.in_rounds(
+        one_round,
+        aim=aim,
+        first_round=_FIRST_ROUND * pass_cost,
+        shortest_round=max(_SHORTEST_ROUND * pass_cost, 2 * steps.overhead),
+        needed_share=_NEEDED_SHARE,
+    )
+    return best
 
 
 def coordinate_descent(

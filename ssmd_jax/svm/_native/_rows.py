@@ -112,6 +112,8 @@ class NativeRows:
     def total(self, local: Array) -> Array:
         return local
 
+    least = total
+
     def extremes(self, per_row: np.ndarray) -> tuple[np.float64, np.float64]:
         return per_row.min(), per_row.max()
 
@@ -119,7 +121,6 @@ class NativeRows:
         return np.float64(np.float32(array))
 
     def solve(self, matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        self.matrix.workers.use_blas()
         try:
             return np.linalg.solve(matrix, vector)
         except np.linalg.LinAlgError:
@@ -128,14 +129,12 @@ class NativeRows:
     def factored(self, matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         from scipy.linalg import lapack  # JAX depends on SciPy. Only a derivative needs it here.
 
-        self.matrix.workers.use_blas()
         if not len(matrix):
             return np.copy
         factors, pivots, _ = lapack.dgetrf(matrix)
         return lambda vector: lapack.dgetrs(factors, pivots, vector)[0]
 
     def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self.matrix.workers.use_blas()
         return np.linalg.eigh(matrix)
 
     def products(self, model: Model | None, mix: np.ndarray | None) -> tuple[Array, Array]:

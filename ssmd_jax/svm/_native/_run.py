@@ -9,7 +9,7 @@ from ssmd_jax.svm import _inputs
 from ssmd_jax.svm._native._batch import Batch, Stack
 from ssmd_jax.svm._native._data import NativeData
 from ssmd_jax.svm._native._matrix import NativeMatrix
-from ssmd_jax.svm._native._quick import Quick, group_size, is_worth_a_try
+from ssmd_jax.svm._native._quick import Quick, group_size, has_small_systems, is_worth_a_try
 from ssmd_jax.svm._native._workers import Workers
 from ssmd_jax.svm._problem import (
     Array,
@@ -93,7 +93,7 @@ class _Part:
                 filled = np.empty((*part.shape[:-1], whole.shape[-1]), part.dtype)
                 filled[...], filled[..., places] = part[..., :1] * False, part
                 part = filled
-            whole[problems] = part if whole.ndim > 1 else part.squeeze()
+            whole[problems] = part if part.ndim < np.ndim(problems) + whole.ndim else part[..., 0]
 
         map_parts(
             out,
@@ -119,25 +119,26 @@ class _Part:
         if not is_worth_a_try(matrix, every, method, problems=each, in_all=self._batch.size):
             return np.ones((matrices, each), bool)
         data = data if used is None else NativeData(matrix.X[used], self._workers)
-        polish, method = (
-            method.polish,
-            method._replace(float32=method.float32 and not method.polish),
-        )
-        quick = Quick(data, method, problems=each, corners=every.penalty.corners is not None)
+        # If each problem is to be polished by itself, the groups only give it its start.
+        rough = method.polish and not has_small_systems(matrix, method, in_all=self._batch.size)
+        method = method._replace(float32=False, polish=False) if rough else method
+        quick = Quick(data, method, every, problems=each)
 
         def fit_group(problems: np.ndarray) -> np.ndarray:
             inputs = self._batch.take(problems, self._columns, used)
-            if polish:  # With room for rounding the fit, when it is stored.
+            if rough:  # With room for rounding the fit, when it is stored.
                 tol = np.minimum(inputs.limits.tol, BEFORE_POLISH / 2)
                 inputs = inputs._replace(limits=inputs.limits._replace(tol=tol))
-            fit, unfinished = quick.fit(inputs)
-            self._store(problems, self._fits, fit, slice(None) if used is None else used)
+            found, unfinished = quick.solve(inputs)
+            out = self._fits if rough else self._out
+            self._store(problems, out, found, slice(None) if used is None else used)
             if report is not None:
-                gaps = fit.dual_gap / np.where(fit.objective > 0, fit.objective, 1)
-                report(fit.num_epochs.max(), gaps.max())
-            return unfinished | polish
+                gaps = found.dual_gap / np.where(found.objective > 0, found.objective, 1)
+                report(found.num_epochs.max(), gaps.max())
+            return unfinished | rough
 
-        self._tried, groups = True, 1 if matrices > 1 else -(-each // quick.group_size)
+        self._tried = every.load is None
+        groups = 1 if matrices > 1 else -(-each // quick.group_size)
         found = self._workers.map(fit_group, np.array_split(self._problems.ravel(), groups))
         return np.concatenate(found).reshape(matrices, each)
 
@@ -178,7 +179,10 @@ class _Part:
             task = task._replace(dual=None if task.dual is None else task.dual[..., present])
             useful = self._tried and fits.dual_gap[problem] < _USEFUL_GAP * fits.objective[problem]
             follows = (
-                before is not None and not method.plain and np.isfinite(fits.objective[before])
+                before is not None
+                and not method.plain
+                and task.load is None
+                and np.isfinite(fits.objective[before])
             )
             spent = 0
             if useful and not method.grade and (fits.converged[problem] or not follows):
@@ -218,7 +222,7 @@ def run(
         kind = kind_of_result(tasks[0], request.method)
         out = blank_result(kind, request.method, np.empty, (batch.size,), (count, width))
     # Small matrices go together, until their problems fill a group.
-    step = max(1, group_size(X.rows.size // batch.matrices, count + width) // each)
+    step = max(1, group_size(X.rows.size // batch.matrices, count + width, request.method) // each)
 
     def solve_part(first: int) -> None:
         rows = X.rows if step >= batch.matrices else X.rows[first * count : (first + step) * count]
@@ -229,8 +233,8 @@ def run(
     return out
 
 
-def take_chunk(chunk: Chunk) -> list[Outcome]:
-    """Take each problem of a stream through a chunk."""
+def take_chunk(chunk: Chunk) -> Outcome:
+    """Take each problem of a stream through a chunk. They are on axis 0 of the result."""
     shared, owns = chunk.before(chunk.X.shape[1])
     penalty, method = jax.tree.map(np.float64, chunk.task(0).penalty), chunk.method
     with Workers() as workers, np.errstate(all="ignore"):
@@ -244,4 +248,4 @@ def take_chunk(chunk: Chunk) -> list[Outcome]:
             rows = data.rows(chunk.task(problem), chunk.loss, method)[0] if problem else first
             return advance(rows, penalty, method, owns[problem], shared, moments)
 
-        return workers.map(one, range(len(owns)))
+        return jax.tree.map(lambda *each: np.stack(each), *workers.map(one, range(len(owns))))

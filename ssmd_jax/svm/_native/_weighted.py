@@ -10,6 +10,7 @@ from ssmd_jax.svm._native._matrix import (
     BLAS_SPEED,
     CALL_COST,
     FEWEST_COPIED,
+    FEWEST_IN_BLOCK,
     SPAN_ENTRIES,
     VECTOR_COST,
     NativeMatrix,
@@ -19,6 +20,14 @@ from ssmd_jax.svm._problem import Array, Model
 _LARGEST_SYSTEM = 3000  # the side of a matrix to factorise
 LARGEST_COPY = 2**23
 """The most entries of a matrix that is copied."""
+
+
+def _in_blocks(mix: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """mix·X. BLAS may add in any order, so it gets few rows at a time, which bounds its error."""
+    whole = len(X) - len(X) % FEWEST_IN_BLOCK
+    mixes = mix[:, :whole].reshape(len(mix), -1, FEWEST_IN_BLOCK).swapaxes(0, 1)
+    blocks = X[:whole].reshape(-1, FEWEST_IN_BLOCK, X.shape[1])
+    return (mixes @ blocks).sum(0) + mix[:, whole:] @ X[whole:] if whole else mix @ X
 
 
 class NativeWeightedRows:
@@ -71,7 +80,6 @@ class NativeWeightedRows:
         if matrix.is_sparse:
             matrix.kernel.row_gram(scale, gram, matrix.workers.poll)
             return gram * np.outer(self.root, self.root)
-        matrix.workers.use_blas()
         chosen = slice(None) if matrix.positions is None else matrix.positions
         for first in range(0, matrix.width, 4 * FEWEST_COPIED):
             matrix.workers.poll()
@@ -120,7 +128,7 @@ class NativeWeightedRows:
             block = self._copied(rows) if dense is None else dense[rows]
             if scores is not None:
                 np.matmul(coef, block.T, out=scores[:, rows])
-            return 0 if mix is None else mix[:, rows] @ (block if power == 1 else block * block)
+            return 0 if mix is None else _in_blocks(mix[:, rows], block if power == 1 else block**2)
 
         shape = () if mix is None else (classes, matrix.width)
         work = pass_cost(matrix, classes)

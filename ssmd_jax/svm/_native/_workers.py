@@ -1,15 +1,14 @@
 """The threads of one call. They end with it, so a process may fork between two fits."""
 
 import contextlib
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
 from ssmd_jax._core.cpus import thread_count
-from ssmd_jax.svm._native._blas import SERIAL_BLAS
+from ssmd_jax.svm._native._blas import serial_blas
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -23,8 +22,11 @@ class Workers(contextlib.ExitStack):
         self._interrupted = interrupted
         self._threads = thread_count()
         self._pool: ThreadPoolExecutor | None = None
-        self._lock = threading.Lock()
-        self._busy = self._stopped = self._holds_blas = False
+        self._busy = self._stopped = False
+
+    def __enter__(self) -> Self:
+        self.enter_context(serial_blas())
+        return self
 
     def poll(self) -> None:
         """Long loops call this now and then."""
@@ -32,13 +34,6 @@ class Workers(contextlib.ExitStack):
             raise KeyboardInterrupt
         if self._stopped:
             raise CancelledError
-
-    def use_blas(self) -> None:
-        """Call it before BLAS or LAPACK."""
-        with self._lock:
-            if not self._holds_blas:
-                self.enter_context(SERIAL_BLAS.held())
-                self._holds_blas = True
 
     def map(self, function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
         """The results in order. The jobs that a job starts run on its own thread."""
@@ -51,7 +46,7 @@ class Workers(contextlib.ExitStack):
         queue = iter(range(len(jobs)))
 
         def work() -> None:
-            with np.errstate(all="ignore"), self._stopping_on_error():
+            with np.errstate(all="ignore"), serial_blas(), self._stopping_on_error():
                 for index in queue:
                     self.poll()
                     results[index] = function(jobs[index])

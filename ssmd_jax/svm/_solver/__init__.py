@@ -8,15 +8,22 @@ goes through a certificate. The fit ends as soon as one meets the tolerance.
 3. `_newton`: Newton steps on the rows near a corner of the loss.
 """
 
-from ssmd_jax.svm._solver._answer import BEFORE_POLISH, answer
+from ssmd_jax.svm._solver._answer import BEFORE_POLISH, answer, polished_answer
 from ssmd_jax.svm._solver._best import Opening, goal, is_open, judge, opening_at
 from ssmd_jax.svm._solver._certificate import penalty_value
 from ssmd_jax.svm._solver._chunks import Chunk, Outcome, Own, Shared, advance, with_chunk
 from ssmd_jax.svm._solver._joint_rows import JointRows
 from ssmd_jax.svm._solver._linear import newton_direction
+from ssmd_jax.svm._solver._middle import (
+    classes_in_use,
+    may_be_flat,
+    middle_of_classes,
+    room_for_scores,
+)
 from ssmd_jax.svm._solver._mirror import Moments, column_reach
 from ssmd_jax.svm._solver._newton import newton_finish
 from ssmd_jax.svm._solver._phases import solve
+from ssmd_jax.svm._solver._response import answer_load
 from ssmd_jax.svm._solver._rows import (
     FULL_UP_TO,
     BatchPlan,

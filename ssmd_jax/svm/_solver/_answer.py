@@ -1,7 +1,5 @@
 """What comes before and after the phases: the start of a fit, and its answer."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ssmd_jax._core.value import Number
@@ -9,10 +7,19 @@ from ssmd_jax.svm._problem import NEVER, Array, LinearProblem, Model
 from ssmd_jax.svm._result import Fit, Polished
 from ssmd_jax.svm._solver._best import Improve, begin, opening_at
 from ssmd_jax.svm._solver._certificate import FLOAT32_UNIT, certify
+from ssmd_jax.svm._solver._middle import in_the_middle
 from ssmd_jax.svm._solver._mirror import column_reach
 from ssmd_jax.svm._solver._outliers import despite_outliers
-from ssmd_jax.svm._solver._polish import Pieces, no_pieces, polish
-from ssmd_jax.svm._solver._rows import Best, ProofRows, Rows, per_feature, per_row
+from ssmd_jax.svm._solver._polish import Polish, no_pieces, polish
+from ssmd_jax.svm._solver._rows import (
+    Best,
+    ProofRows,
+    Rows,
+    as_intercept,
+    from_intercept,
+    no_model,
+    per_row,
+)
 
 BEFORE_POLISH = 1e-6
 """The `tol` of the fit that is polished first."""
@@ -56,8 +63,7 @@ def _as_given(
 ) -> tuple[Model | None, Array | None]:
     """A start and its dual point as the solver holds them."""
     xp, method = rows.xp, problem.method
-    if start is not None and rows.classes:
-        start = Model(start.coef, start.intercept[:, None])
+    start = start and Model(start.coef, as_intercept(rows, start.intercept))
     if start is not None and not method.fit_intercept:
         left_out = start.intercept == NEVER
         refused = (
@@ -91,7 +97,7 @@ def _as_fit(rows: ProofRows, problem: LinearProblem, best: Best, sound: Number) 
     dtype = np.float32 if problem.method.float32 else np.float64
     return Fit(
         coef=xp.asarray(coef + spoiled, dtype),
-        intercept=xp.asarray((intercept[:, 0] if rows.classes else intercept) + spoiled, dtype),
+        intercept=xp.asarray(from_intercept(rows, intercept + spoiled), dtype),
         objective=xp.asarray(objective, dtype),
         dual_gap=xp.asarray(gap, dtype),
         converged=xp.asarray(sound & (gap <= problem.limits.tol * objective)),
@@ -114,56 +120,47 @@ def answer(
         improve: Runs the phases.
     """
     start, dual = _as_given(rows, problem, start, dual)
-    return _as_fit(rows, problem, *_best(rows, problem, start, dual, improve))
-
-
-class _Attempt(NamedTuple):
-    best: Best  # of the phases
-    sound: Number
-    pieces: Pieces
-    exact: Number
-    hopeful: Number  # whether another may succeed
+    best, sound = _best(rows, problem, start, dual, improve)
+    return _as_fit(rows, problem, in_the_middle(rows, problem, best)[0], sound)
 
 
 def polished_answer(
     rows: Rows, problem: LinearProblem, start: Model | None, dual: Array | None, improve: Improve
 ) -> Polished:
-    """`answer`, at the exact optimum if that can be reached, whatever `tol` is."""
+    """`answer`, at the exact optimum whatever `tol` is. Short of that it has not converged."""
     xp, limits = rows.xp, problem.limits
     precise = problem._replace(method=problem.method._replace(float32=False))
 
-    def attempt(index: Number, last: _Attempt) -> _Attempt:
-        tol = xp.minimum(limits.tol, BEFORE_POLISH) * _CLOSER ** xp.asarray(index, float)
+    def attempt(index: Number, state: tuple[Polish, Number]) -> tuple[Polish, Number]:
+        """The polish of a closer fit, and whether another may succeed."""
+        tol, last = (
+            xp.minimum(limits.tol, BEFORE_POLISH) * _CLOSER ** xp.asarray(index, float),
+            state[0].best,
+        )
         # A traced loop needs a model to carry, but one that Python runs can start without.
-        fresh, spent = cold and isinstance(index, int) and index == 0, last.best.epochs
-        start, dual = (None, None) if fresh else (last.best.model, last.best.dual)
-        left = limits._replace(tol=tol, max_epochs=limits.max_epochs - spent)
-        best, sound = _best(rows, precise._replace(limits=left), start, dual, improve)
-        best = best._replace(epochs=spent + best.epochs, scores=None)
-        pieces, exact, epochs = polish(rows, precise, best)
-        valid = best.upper >= 0
-        hopeful = valid & ~exact & (epochs < limits.max_epochs) & (index + 1 < _ATTEMPTS)
-        return _Attempt(best._replace(epochs=epochs), sound, pieces, exact & valid, hopeful)
+        fresh = cold and isinstance(index, int) and index == 0
+        start, dual = (None, None) if fresh else (last.model, last.dual)
+        left = limits._replace(tol=tol, max_epochs=limits.max_epochs - last.epochs)
+        best = _best(rows, precise._replace(limits=left), start, dual, improve)[0]
+        end = polish(rows, precise, best._replace(epochs=last.epochs + best.epochs, scores=None))
+        hopeful = (best.upper >= 0) & (end.best.epochs < limits.max_epochs)
+        return end, hopeful & ~end.exact & (index + 1 < _ATTEMPTS)
 
     start, dual = _as_given(rows, problem, start, dual)
     cold = start is None
     if dual is None:
         dual = per_row(rows) if start is None else rows.slopes(rows.products(start, None)[0])
-    start = start or Model(
-        per_feature(rows), xp.zeros((*rows.classes, 1) if rows.classes else ())[()]
-    )
-    unknown, no = xp.float64(xp.nan), xp.bool_(False)
-    first = _Attempt(
-        Best(start, unknown, dual, unknown, 0, None), no, no_pieces(start, dual, xp), no, ~no
-    )
-    best, sound, pieces, exact, _ = rows.repeat(lambda last: last.hopeful, attempt, first)
+    start, unknown, no = start or no_model(rows), xp.float64(xp.nan), xp.bool_(False)
+    first = Polish(no_pieces(start, dual, xp), Best(start, unknown, dual, unknown, 0, None), no)
+    pieces, best, exact = rows.repeat(lambda state: state[1], attempt, (first, ~no))[0]
 
-    model, dual = rows.choose(exact, (pieces.model, pieces.dual), (best.model, best.dual))
-    proof = certify(rows, problem, column_reach(rows), model, dual)
-    upper, lower = proof.upper + 0 * best.upper, xp.fmax(proof.lower, best.lower)
-    end = Best(proof.model, upper, proof.pull.dual, lower, best.epochs, None)
-    fit, load = _as_fit(rows, problem, end, sound | exact), pieces.load
-    stiffness, signs, reaction = (
-        xp.asarray(part, fit.coef.dtype) for part in (load.stiffness, pieces.signs, pieces.reaction)
-    )
-    return Polished(fit, xp.asarray(exact), stiffness, load.corner, load.free, signs, reaction)
+    best, centred = in_the_middle(rows, precise, best)
+    proof = certify(
+        rows, problem, column_reach(rows), best.model, best.dual
+    )  # of the rounded model
+    best = best._replace(model=proof.model, upper=proof.upper + 0 * best.upper)
+    fit, load = _as_fit(rows, problem, best, exact), pieces.load
+    parts = proof.scores, load.stiffness, pieces.signs, pieces.reaction
+    scores, stiffness, signs, reaction = (xp.asarray(part, fit.coef.dtype) for part in parts)
+    exact, centred = xp.asarray(exact), xp.asarray(centred)
+    return Polished(fit, exact, centred, scores, stiffness, load.corner, load.free, signs, reaction)

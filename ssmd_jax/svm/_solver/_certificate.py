@@ -23,6 +23,7 @@ FLOAT32_UNIT = 2.0**-24 * 1.001
 # A joint model is enlarged by this share before it is rounded to float32. Its many rows on the
 # margin would otherwise fall short of it, which costs more where the objective is tiny.
 _CLEARANCE = 2.5e-7
+_WHOLE = 2.0**48
 
 
 class Pull(NamedTuple):
@@ -87,7 +88,7 @@ def upper_bound(
     magnitudes = xp.abs(model.coef)
     lift = xp.abs(model.intercept)
     if rows.classes:  # A class at NEVER could matter only if another's terms were as large.
-        lift = xp.where(model.intercept == NEVER, 0, lift).max()
+        lift = rows.reduce(xp.max, xp.where(model.intercept == NEVER, 0, lift))
     size = rows.dot(magnitudes, reach)  # at least Σ|x_j·w_j|, for every row
     if depths.row_norm is not None:
         size = xp.minimum(
@@ -149,7 +150,9 @@ def sum_error(rows: ProofRows) -> Number:
 def pull_of(rows: ProofRows, dual: Array, vector: Array, reach: Array, depth: Number) -> Pull:
     """`vector` is v, summed over columns of norm `reach` in at most `depth` additions."""
     xp, (value, magnitude, squares) = rows.xp, rows.dual_sums(dual, 1.0)
-    error = (sum_error(rows) + UNIT * depth) * xp.sqrt(squares) * reach
+    terms = xp.sqrt(squares) * reach  # at least Σ|c·β·x|
+    # The balance of a joint β is allowed for apart. What is left of `sum_error` scales all of v.
+    error = UNIT * depth * terms + sum_error(rows) * (xp.abs(vector) if rows.classes else terms)
     if rows.depths.flushed:
         error += rows.depths.flushed * xp.sqrt(squares * rows.present)
     return Pull(dual, value, magnitude, squares, vector, error)
@@ -163,7 +166,13 @@ def _with_imbalance(rows: JointRows, l2: Number, pull: Pull) -> Pull:
     each class's Σ c·|β| by at most the imbalance, and each flow by half as much.
     """
     xp, (classes,), mix = rows.xp, rows.classes, rows.weights * pull.dual
-    imbalance = xp.abs(rows.per_class(mix)).sum() + sum_error(rows) * rows.sum(xp.abs(mix))
+    size = rows.sum(xp.abs(mix)) + 1e-290
+    # Whole numbers add up with no error, so only their tiny remainders lose any digits.
+    scaled = mix * (_WHOLE / size)
+    whole = xp.rint(scaled)
+    sums = rows.reduce(xp.sum, xp.abs(rows.per_class(whole) + rows.per_class(scaled - whole)))
+    imbalance = size * (sums + sum_error(rows) * (sums + classes * rows.present)) / _WHOLE
+    imbalance += size * UNIT * (2 * classes + 16)
     shift = math.sqrt(classes) * imbalance * rows.depths.row_norm  # of v
     most = pull.error + xp.abs(pull.vector)
     conjugate = shift * (xp.sqrt(rows.dot(most, most)) + shift) / l2

@@ -37,7 +37,7 @@ class Own(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Of one chunk. On the host, `own` and `answer` have the problems on axis 0."""
+    """Of one chunk."""
 
     own: Own
     answer: Model  # the average, with exact zeros

@@ -1,8 +1,9 @@
 """The rows of a joint loss, on top of a backend's own. The solver runs on them as on any others.
 
-Every vector has the classes on axis 0, and the intercepts are a column. A row's β is e_y − p, for a
-p on the simplex. Its stiffness is a vector a, which stands for the matrix diag(a) − a·aᵀ/Σa. That
-is the curvature of both losses: a row resists any change in how the scores of its classes differ.
+Every vector has the classes on axis 0, before the problems of a group, and the intercepts have a
+last axis of length 1. A row's β is e_y − p, for a p on the simplex. Its stiffness is a vector a,
+which stands for the matrix diag(a) − a·aᵀ/Σa. That is the curvature of both losses: a row resists
+any change in how the scores of its classes differ.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,10 +13,22 @@ from ssmd_jax import losses
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import NEVER, Array, Model
 from ssmd_jax.svm._solver._mirror import column_reach
-from ssmd_jax.svm._solver._rows import Phase, Rows, Smoothing, unsmoothed
+from ssmd_jax.svm._solver._rows import Phase, Rows, Smoothing, is_group, unsmoothed
 
 _SINGULAR = 1e-12  # an eigenvalue that counts as zero, in a matrix with ones on its diagonal
 _LARGEST_TILT = 0.45  # Below a half, every probability stays positive.
+
+
+def inverse_root(rows: Any, matrix: Array) -> Array:
+    """An R for which R·Rᵀ is a pseudo-inverse of a positive semidefinite matrix, or of a stack.
+
+    The product itself would lose the small directions in the rounding of the large ones.
+    """
+    xp, diagonal = rows.xp, matrix.diagonal(0, -2, -1)[..., None]
+    unit = (diagonal > 1e-290) / xp.sqrt(xp.maximum(diagonal, 1e-290))
+    scaled = matrix * unit * unit.mT
+    values, vectors = rows.eigh(xp.where(xp.isfinite(scaled), scaled, 0))
+    return vectors * unit / xp.sqrt(xp.where(values > _SINGULAR, values, xp.inf))[..., None, :]
 
 
 class JointRows:
@@ -31,28 +44,35 @@ class JointRows:
         self.weights = base.weights + 0 * base.targets  # Labels that were refused are NaN.
         self.has_corners = isinstance(base.loss, losses.CrammerSinger)
         self.labels = xp.where(base.targets > 0, base.targets, 0).astype(xp.int32)
-        self.own = (xp.arange(classes)[:, None] == self.labels).astype(float)
+        self.own = (xp.arange(classes).reshape(-1, *[1] * self.labels.ndim) == self.labels).astype(
+            float
+        )
         self.real = (base.weights != 0).astype(float)
-        self._all = base.weighted(self.real)
+        self._all: Any = base if is_group(base) else base.weighted(self.real)
         self.masses = self.mean(self.own)
         self.absent = self.masses == 0
         self._rivals = (1 - self.own) * ~self.absent * self.real  # 1 wherever a row may err
         self._barred = xp.where(self.own > 0, -xp.inf, 0)
-        # NumPy, BLAS and XLA may add in any order. A row's β sums to zero only up to rounding.
-        depth = base.total(base.count) + 10 * classes
-        self.depths = base.depths._replace(pull=depth, terms=depth)
+        # A row's β sums to zero only up to rounding. Terms are added in any order, and the pull in
+        # blocks of 64 rows or more.
+        count, extra = base.total(base.count), 10 * classes
+        pull = base.xp.minimum(base.depths.pull + count // 64, count) + extra
+        self.depths = base.depths._replace(pull=pull, terms=count + extra)
 
     def __getattr__(self, name: str) -> Any:
         return vars(self).setdefault(name, getattr(self.base, name))
 
     def dot(self, left: Array, right: Array) -> Number:
-        return (left * right).sum()
+        return self.reduce(self.xp.sum, left * right)
 
     def reduce(self, reduction: Callable[..., Array], per_feature: Array) -> Number:
-        return reduction(per_feature)
+        has_classes = per_feature.ndim > self.weights.ndim
+        return self.base.reduce(
+            reduction, reduction(per_feature, 0) if has_classes else per_feature
+        )
 
     def sum(self, per_row: Array) -> Number:
-        return self.total(per_row.sum())
+        return self.base.sum(per_row.sum(0) if per_row.ndim > self.weights.ndim else per_row)
 
     def per_class(self, per_row: Array) -> Array:
         """The sums over the rows, as a column."""
@@ -60,11 +80,11 @@ class JointRows:
 
     def mean(self, per_row: Array) -> Array:
         """The same with the weights c."""
-        return self.total(per_row @ self.weights)[:, None]
+        return self.total(self.xp.vecdot(per_row, self.weights))[..., None]
 
     def _each(self, left: Array, right: Array) -> Array:
         """The inner product for each row."""
-        return self.xp.einsum("ki,ki->i", left, right)
+        return self.xp.einsum("k...,k...->...", left, right)
 
     def products(self, model: Model | None, mix: Array | None) -> tuple[Array, Array]:
         scores, pull = self._all.class_products(model and model.coef, mix)
@@ -81,7 +101,7 @@ class JointRows:
     def normalised(self, model: Model) -> Model:
         """With intercepts that sum to zero, and with the classes that have no rows left out."""
         xp, absent = self.xp, self.absent
-        mean = xp.where(absent, 0, model.intercept).sum() / (~absent).sum()
+        mean = xp.where(absent, 0, model.intercept).sum(0) / (~absent).sum(0)
         return Model(
             xp.where(absent, 0, model.coef), xp.where(absent, NEVER, model.intercept - mean)
         )
@@ -164,19 +184,9 @@ class JointRows:
 
     def coupling(self, shares: Array, stiffness: Array) -> Array:
         """The sum of the rows' matrices of stiffness, given a/Σa and a."""
-        links = self.total(shares @ stiffness.T) * (1 - self.xp.eye(len(shares)))
-        return self.xp.diag(links.sum(1)) - links
-
-    def inverse_root(self, matrix: Array) -> Array:
-        """An R for which R·Rᵀ is a pseudo-inverse of a positive semidefinite matrix.
-
-        The product itself would lose the small directions in the rounding of the large ones.
-        """
-        xp, diagonal = self.xp, self.xp.diag(matrix)
-        unit = (diagonal > 1e-290) / xp.sqrt(xp.maximum(diagonal, 1e-290))
-        scaled = matrix * unit[:, None] * unit[None]
-        values, vectors = self.eigh(xp.where(xp.isfinite(scaled), scaled, 0))
-        return vectors * unit[:, None] / xp.sqrt(xp.where(values > _SINGULAR, values, xp.inf))
+        same = self.xp.eye(len(shares))
+        links = self.total(shares.swapaxes(0, -2) @ stiffness.swapaxes(0, -2).mT) * (1 - same)
+        return same * links.sum(-1, keepdims=True) - links
 
     def feasible_dual(self, dual: Array, balance: bool) -> Array:
         xp = self.xp
@@ -190,7 +200,7 @@ class JointRows:
 
     def _excess(self, rivals: Array) -> Array:
         """Σ c·β: what each class sends to the others, less what it receives."""
-        return self.total(self.own @ (self.weights * rivals.sum(0)))[:, None] - self.mean(rivals)
+        return self.mean(self._dual_of(rivals))
 
     def _tilted(self, rivals: Array) -> Array:
         """Balanced as a move of the intercepts would do it, which costs nothing to first order.
@@ -199,15 +209,16 @@ class JointRows:
         """
         xp = self.xp
         shares = self.own * xp.maximum(1 - rivals.sum(0), 0) + rivals
-        root = self.inverse_root(self.coupling(shares, shares * self.weights))
-        tilt = root @ (root.T @ self._excess(rivals))
-        tilt *= _LARGEST_TILT / xp.maximum(xp.abs(tilt).max(), _LARGEST_TILT)
-        return rivals * (1 + tilt - tilt.T @ shares)
+        root = inverse_root(self, self.coupling(shares, shares * self.weights))
+        tilt = (root @ (root.mT @ self._excess(rivals).swapaxes(0, -2))).swapaxes(0, -2)
+        tilt *= _LARGEST_TILT / xp.maximum(xp.abs(tilt).max(0), _LARGEST_TILT)
+        return rivals * (1 + tilt - self._each(tilt, shares))
 
     def _mixed(self, rivals: Array) -> Array:
         """Balanced in any case. Classes that receive too much send a share of their mass on."""
         xp, excess = self.xp, self._excess(rivals)
         surplus, needed = xp.maximum(excess, 0), xp.maximum(-excess, 0)
         needed /= xp.where(self.absent, 1, self.masses)
-        sent = needed[self.labels, 0] * self.real * (surplus / xp.maximum(surplus.sum(), 1e-300))
-        return (rivals + sent) / (1 + needed.max())
+        sent = self._each(needed, self.own) * self.real
+        sent = sent * (surplus / xp.maximum(surplus.sum(0), 1e-300))
+        return (rivals + sent) / (1 + needed.max(0))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array
-from ssmd_jax.svm._solver._joint_rows import JointRows
+from ssmd_jax.svm._solver._joint_rows import JointRows, inverse_root
 from ssmd_jax.svm._solver._rows import FULL_UP_TO
 from ssmd_jax.svm._solver._systems import Solver, jacobi
 
@@ -32,7 +32,7 @@ class ManyScores:
         self._centre = fit_intercept * rows.column_sums()[0] / rows.present
         self._shares = self._stiffness / xp.maximum(self._stiffness.sum(0), 1e-300)
         self._coupling = rows.coupling(self._shares, self._stiffness)
-        self._ease = fit_intercept * rows.inverse_root(self._coupling + damping * xp.eye(classes))
+        self._ease = fit_intercept * inverse_root(rows, self._coupling + damping * xp.eye(classes))
         self._fit_intercept = fit_intercept
         self.shape: tuple[int, ...] = classes, rows.width
         self.costs = functools.partial(self._active.costs, classes)

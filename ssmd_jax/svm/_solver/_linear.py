@@ -14,12 +14,11 @@ from ssmd_jax.svm._problem import Array, Model
 from ssmd_jax.svm._solver._joint_rows import JointRows
 from ssmd_jax.svm._solver._joint_system import ManyScores
 from ssmd_jax.svm._solver._rows import Rows
-from ssmd_jax.svm._solver._systems import OneScore, Solver, System
+from ssmd_jax.svm._solver._systems import JITTER, OneScore, Solver, System
 
 _MOST_ITERATIONS = 1000
 _FEWEST_ITERATIONS = 4
 _TOLERANCE = 0.05
-_JITTER = 1e-13  # of the diagonal, added to keep the factors sound in any scale
 _WIDE_JACOBI = 0.01  # the diagonal's share in the preconditioner, where rows are few
 _AFTER_FAILURE = 4  # Iterations that ran out are taken to need this many times as many.
 # A derivative needs many digits, and several solutions. So a factorisation may cost more.
@@ -47,14 +46,14 @@ def _by_features(rows: Rows, system: System, ridge: Array, reused: bool) -> Solv
     xp, gram, shape = rows.xp, system.gram(), system.shape
     diagonal, ridge = xp.abs(xp.diag(gram)), xp.broadcast_to(ridge, shape).ravel()
     unit = 1 / xp.sqrt(diagonal + ridge)
-    matrix = (gram + xp.diag(ridge + _JITTER * diagonal)) * unit[:, None] * unit[None]
+    matrix = (gram + xp.diag(ridge + JITTER * diagonal)) * unit[:, None] * unit[None]
     solve = _factored(rows, matrix, reused)
     return lambda descent: (unit * solve(unit * descent.ravel())).reshape(shape)
 
 
 def _by_rows(rows: Rows, system: System, ridge: Array, reused: bool) -> Solver:
     """Woodbury's identity."""
-    inverse = 1 / (ridge + _JITTER * system.diagonal.reshape(-1, rows.width).max(0))
+    inverse = 1 / (ridge + JITTER * system.diagonal.reshape(-1, rows.width).max(0))
     kernel = system.row_gram(inverse)
     solve = _factored(rows, kernel + rows.xp.eye(len(kernel)), reused)
     return lambda descent: (

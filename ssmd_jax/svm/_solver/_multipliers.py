@@ -21,6 +21,7 @@ _GROWTH = 3.0
 _AFFORDABLE_STEPS = 10  # A problem that took this many is followed by one that is no sharper.
 _DAMPING = 1e-2, 1e-10  # the first and the least, over a feature's sharpness at level 1
 _STALE = 4.0  # β is scaled anew once the objective has fallen by this factor.
+_LEAST_SLOPE = 0.1  # over the objective
 _EASING = 0.1  # the share of the tolerance that lowering l1 may cost
 
 
@@ -122,6 +123,8 @@ def next_problem(
     # A joint β holds its mass twice: in the row's own class, and in its rivals.
     slope = rows.sum(rows.weights * xp.abs(point.dual)) / (2 if rows.classes else 1)
     value = xp.maximum(rows.dual_sums(point.dual, 1.0)[0], best.lower)
+    # A loss of classes falls by about its slope over one margin, so a far smaller slope is wrong.
+    slope = xp.maximum(slope, rows.loss.classifies * _LEAST_SLOPE * value)
     known = (slope > 0) & (value > 0)
     curvature = xp.where(known, slope * (slope / value), smooth.loss.sharpness / smooth.level)
     if rounding is not None and problem.penalty.corners is not None:

@@ -3,6 +3,9 @@
 The optimum solves β = smoothed_dual(y, score, β, s) for any sharpness s, and the like equation for
 the weights. Both are smooth on each piece of the loss and of the penalty. So Newton's method on
 them ends at once if it starts on the right pieces, and the residuals tell whether it did.
+
+Where more rows lie on a corner than the features can tell apart, many β are optimal, and Newton's
+steps wander among them without end. The model is optimal all the same, as the duality gap shows.
 """
 
 from types import ModuleType
@@ -14,6 +17,7 @@ from ssmd_jax import losses
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, LinearProblem, Model
 from ssmd_jax.svm._result import Load, Response
+from ssmd_jax.svm._solver._certificate import certify
 from ssmd_jax.svm._solver._mirror import column_reach, effective_ridge, measure
 from ssmd_jax.svm._solver._outliers import typical_spread
 from ssmd_jax.svm._solver._response import intercept_force, respond
@@ -21,6 +25,8 @@ from ssmd_jax.svm._solver._rows import Best, Rows, Smoothing
 from ssmd_jax.svm._solver._smooth import Rounding
 
 _EXACT = 1e-9  # the residuals, each over the size of its terms
+_CLOSED = 1e-10  # the gap, over the objective
+_WANDERING = 0.01  # A step that leaves this share of the residual is not closing in on one β.
 _SMOOTH = 1e-5  # The residual in β counts this much if the loss has no pieces to be wrong about.
 # So much does a force count where nothing may resist it. Rounding a strength or a quantile to
 # float32 can tilt a whole set of optima by that much, and any of them will do.
@@ -29,6 +35,7 @@ _CORNER = 1e-9  # A row is on a corner if β forgets under this share of its anc
 _STIFF = 1e7  # a corner's stiffness, over the one at which a typical row would give way by half
 _NEGLIGIBLE = 1e-6, 1e-9  # a step of the weights and one of the scores, over their sizes
 _ASTRAY = 1.0  # After a step to such a residual, further ones seldom find the way back.
+_LEAST_SCORE = 1e-6
 _MOST_STEPS = 8
 
 
@@ -48,6 +55,10 @@ def no_pieces(model: Model, dual: Array, xp: ModuleType) -> Pieces:
     """Arrays of the right shapes, for a loop to start with."""
     load = Load(Response(*model, dual, dual), dual, dual > 0, model.coef > 0)
     return Pieces(model, dual, dual, load, model.coef, model.coef, xp.float64(xp.inf))
+
+
+def _is_closed(best: Best) -> Number:
+    return best.gap <= _CLOSED * best.upper
 
 
 def _is_smooth(rows: Rows) -> bool:
@@ -74,7 +85,11 @@ class _Polisher:
 
     def __init__(self, rows: Rows, problem: LinearProblem, best: Best) -> None:
         xp, self._rows, self._problem = rows.xp, rows, problem
-        self._score = 1.0 if rows.loss.classifies else typical_spread(rows)
+        if rows.classes:  # Rivals tie on the scale of the scores, however far below the margin.
+            scores = rows.products(Model(best.model.coef, 0 * best.model.intercept), None)[0]
+            self._score = xp.clip(rows.sum(rows.weights * xp.abs(scores)), _LEAST_SCORE, 1)
+        else:
+            self._score = 1.0 if rows.loss.classifies else typical_spread(rows)
         mix = rows.weights * best.dual
         self._slope = rows.sum(mix * best.dual) / rows.sum(xp.abs(mix))  # of a row that has one
         self._slope = xp.where(self._slope > 0, self._slope, 1)
@@ -83,9 +98,9 @@ class _Polisher:
         ridge = effective_ridge(problem.penalty, xp.maximum(best.upper, 1e-300))
         self._unit, self._reach = self._sharpness * variance + ridge, column_reach(rows)
         # Between the squared length of a row and what it would be if all columns were typical.
-        varies = variance > 0
-        typical = xp.exp(xp.log(xp.where(varies, variance, 1)).sum() / varies.sum()) * varies.sum()
-        length = xp.sqrt(typical * variance.sum())
+        parts = variance > 0, xp.log(xp.where(variance > 0, variance, 1)), variance
+        varying, logs, total = (rows.reduce(xp.sum, part) for part in parts)
+        length = xp.sqrt(xp.exp(logs / varying) * varying * total)
         l2, natural = problem.penalty.l2, self._sharpness / rows.present
         self._stiff = _STIFF * xp.where((l2 > 0) & (length > 0), l2 / length, natural)
 
@@ -112,17 +127,18 @@ class _Polisher:
             force, unbalanced = xp.where(held, sharp - coef, force - slopes), unbalanced - slopes
 
         terms = xp.sqrt(rows.sum(mix * mix)) * self._reach + xp.abs(l2 * coef) + 1e-300
-        imbalance = xp.abs(intercept_force(rows, mix)).max() / (rows.sum(xp.abs(mix)) + 1e-300)
+        imbalance = rows.reduce(xp.max, xp.abs(intercept_force(rows, mix)))
+        imbalance /= rows.sum(xp.abs(mix)) + 1e-300
         in_dual = xp.sqrt(rows.sum((stepped - dual) ** 2)) / self._slope
         residuals = (
             in_dual * (_SMOOTH if _is_smooth(rows) else 1),
-            (xp.abs(unbalanced) / terms).max() * xp.where(l2 > 0, 1, _FLAT),
+            rows.reduce(xp.max, xp.abs(unbalanced) / terms) * xp.where(l2 > 0, 1, _FLAT),
             self._problem.method.fit_intercept * imbalance * _FLAT,
         )
         forces = Response(force, xp.zeros_like(model.intercept), rows.weights * stepped, shifts)
         load = Load(forces, stiffness, corner, free)
         signs = xp.sign(coef) * (xp.abs(coef) * self._unit > _EXACT * terms)
-        return Pieces(model, dual, stepped, load, signs, reaction, xp.stack(residuals).max())
+        return Pieces(model, dual, stepped, load, signs, reaction, xp.stack(residuals).max(0))
 
     def step(self, at: Pieces) -> tuple[Model, Array]:
         rows, xp, (coef, intercept) = self._rows, self._rows.xp, at.model
@@ -133,18 +149,32 @@ class _Polisher:
         return Model(coef, intercept + change.intercept), dual
 
 
-def polish(rows: Rows, problem: LinearProblem, best: Best) -> tuple[Pieces, Number, Number]:
-    """Where Newton's steps from `best` end, whether that is the optimum, and the epochs by then."""
-    polisher = _Polisher(rows, problem, best)
-    last = rows.xp.minimum(best.epochs + _MOST_STEPS, problem.limits.max_epochs)
+class Polish(NamedTuple):
+    pieces: Pieces
+    best: Best  # their point, with its objective, and the best lower bound so far
+    exact: Number
 
-    def step(_: Number, state: tuple[Pieces, Number]) -> tuple[Pieces, Number]:
-        return polisher.pieces(*polisher.step(state[0])), state[1] + 1
 
-    def going(state: tuple[Pieces, Number]) -> Number:
-        (*_, residual), epochs = state
-        hopeful = (residual < _ASTRAY) | (epochs == best.epochs)
-        return (residual > _EXACT) & hopeful & (epochs < last)
+def polish(rows: Rows, problem: LinearProblem, best: Best) -> Polish:
+    """Newton's steps from `best`. If they do not reach the optimum, `best` is kept."""
+    xp, polisher = rows.xp, _Polisher(rows, problem, best)
+    last = xp.minimum(best.epochs + _MOST_STEPS, problem.limits.max_epochs)
 
-    end, epochs = rows.repeat(going, step, (polisher.pieces(best.model, best.dual), best.epochs))
-    return end, end.residual <= _EXACT, epochs
+    def step(_: Number, state: Polish) -> Polish:
+        pieces = polisher.pieces(*polisher.step(state.pieces))
+        proof = certify(rows, problem, column_reach(rows), pieces.model, pieces.dual)
+        lower, epochs = xp.fmax(proof.lower, state.best.lower), state.best.epochs + 1
+        found = Best(proof.model, proof.upper, proof.pull.dual, lower, epochs, None)
+        wanders = _is_closed(found) & (pieces.residual > _WANDERING * state.pieces.residual)
+        return Polish(pieces, found, (pieces.residual <= _EXACT) | wanders)
+
+    def going(state: Polish) -> Number:
+        hopeful = (state.pieces.residual < _ASTRAY) | (state.best.epochs == best.epochs)
+        return ~state.exact & hopeful & (state.best.epochs < last) & (best.upper >= 0)
+
+    first = polisher.pieces(best.model, best.dual)
+    end = rows.repeat(
+        going, step, Polish(first, best, (first.residual <= _EXACT) & (best.upper >= 0))
+    )
+    kept = Polish(first, best._replace(epochs=end.best.epochs), _is_closed(best))
+    return rows.choose(end.exact, end, kept)

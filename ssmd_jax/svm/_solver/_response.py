@@ -19,15 +19,17 @@ import numpy as np
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array, LinearProblem, Model
 from ssmd_jax.svm._result import Load, Response
+from ssmd_jax.svm._solver._group_system import GroupSystem
 from ssmd_jax.svm._solver._joint_rows import JointRows
 from ssmd_jax.svm._solver._linear import precise_solver, system_of
-from ssmd_jax.svm._solver._rows import Rows, per_row
+from ssmd_jax.svm._solver._rows import Rows, as_intercept, from_intercept, is_group, per_row
 
 _HELD = 1e20  # the ridge on a held weight, over the curvature along it
 _DAMPING = 1e-9  # the same on a free weight without L2, where the optimum may not be unique
 _TOLERANCE = {False: 1e-5, True: 1e-3}  # on a step over the longest, by whether steps are dear
 _SAME = 1e-4  # Two steps that differ by this share or less slide along a set of optima.
-_MOST_STEPS = 200
+_MOST_STEPS = {False: 40, True: 200}  # with one stiffness, likewise
+_STIFFER, _STIFFNESSES = 1e3, 3
 
 
 class _State(NamedTuple):
@@ -45,23 +47,22 @@ def intercept_force(rows: Rows, mix: Array) -> Array:
     return rows.per_class(mix) if isinstance(rows, JointRows) else rows.sum(mix)
 
 
-def respond(
-    rows: Rows, problem: LinearProblem, load: Load, negligible: tuple[Number, Number] = (0.0, 0.0)
+def _by_multipliers(
+    rows: Rows, problem: LinearProblem, load: Load, negligible: tuple[Number, Number]
 ) -> tuple[Response, Number]:
-    """The response, and whether it was found.
-
-    Args:
-        negligible: Squared lengths of a step of the weights and of the scores that end the search.
-    """
     xp, l2, forces, free = rows.xp, problem.penalty.l2, load.forces, load.free
-    system = system_of(rows, load.stiffness, problem.method.fit_intercept)
-    ridge, damping = xp.full(rows.width, l2), 0.0
+    make = GroupSystem if is_group(rows) else system_of
+    system = make(rows, load.stiffness, problem.method.fit_intercept)
+    ridge, damping = xp.zeros(rows.width) + l2, 0.0
     if problem.penalty.corners is not None:
         along = xp.where(system.diagonal + l2 > 0, system.diagonal + l2, 1)
         damping = (l2 == 0) * _DAMPING * along
         ridge = xp.where(free, l2 + damping, _HELD * along)
     rigid = rows.sum(load.corner.astype(float)) > 0
-    solve, iterates = precise_solver(rows, system, ridge, rigid=rigid)
+    if isinstance(system, GroupSystem):
+        solve, iterates = system.solver(ridge), False
+    else:
+        solve, iterates = precise_solver(rows, system, ridge, rigid=rigid)
     refined = rigid | (l2 == 0) | (not iterates)  # Conjugate gradients check their own residual.
 
     def resisted(state: _State) -> Array:
@@ -83,7 +84,7 @@ def respond(
         lengths = xp.stack([rows.dot(move, move), rows.sum(rates * rates)])
         longest = xp.maximum(state.longest, lengths)
         change = Model(state.change.coef + move, state.change.intercept + lift)
-        going = refined & (lengths > _TOLERANCE[iterates] ** 2 * longest).any()
+        going = refined & (lengths > _TOLERANCE[iterates] ** 2 * longest).any(0)
         new = _State(
             change, state.rates + rates, state.multipliers, state.force, move, longest, going
         )
@@ -97,28 +98,52 @@ def respond(
 
     given = Model(xp.where(free, 0, forces.coef), xp.zeros_like(forces.intercept))
     rates = per_row(rows) if problem.penalty.corners is None else rows.products(given, None)[0]
-    longest = xp.asarray(negligible) / _TOLERANCE[iterates] ** 2
+    longest = xp.stack([length + 0 * l2 for length in negligible]) / _TOLERANCE[iterates] ** 2
     first = _State(
         given, rates, per_row(rows), forces.coef, 0 * given.coef, longest, xp.asarray(True)
     )
     end, _ = rows.repeat(
-        lambda loop: loop[0].going & (loop[1] < _MOST_STEPS),
+        lambda loop: loop[0].going & (loop[1] < _MOST_STEPS[iterates]),
         lambda index, loop: (step(index, loop[0]), loop[1] + 1),
         (first, 0),
     )
     dual, coef = xp.where(load.corner, end.multipliers, resisted(end)), end.change.coef
     if problem.penalty.corners is not None:
         coef = xp.where(free, coef, pulled(forces.scores + dual, end))
-    found = ~end.going & xp.isfinite(end.longest.sum())
+    found = ~end.going & xp.isfinite(end.longest.sum(0))
     return Response(coef, end.change.intercept, end.rates, dual), found
+
+
+def respond(
+    rows: Rows, problem: LinearProblem, load: Load, negligible: tuple[Number, Number] = (0.0, 0.0)
+) -> tuple[Response, Number]:
+    """The response, and whether it was found.
+
+    The multipliers settle slowly where rows on a corner are nearly dependent. Stiffer corners mend
+    that at the price of digits, so they are only tried in turn.
+
+    Args:
+        negligible: Squared lengths of a step of the weights and of the scores that end the search.
+    """
+    xp, cornered = rows.xp, rows.sum(load.corner.astype(float)) > 0
+
+    def attempt(index: Number, _: object) -> tuple[Response, Number, Number]:
+        stiffness = xp.where(load.corner, _STIFFER ** xp.asarray(index, float), 1) * load.stiffness
+        response, found = _by_multipliers(
+            rows, problem, replace(load, stiffness=stiffness), negligible
+        )
+        return response, found, cornered & ~found & (index + 1 < _STIFFNESSES)
+
+    return rows.repeat(
+        lambda state: state[2], attempt, (load.forces, xp.bool_(False), xp.bool_(True))
+    )[:2]
 
 
 def answer_load(rows: Rows, problem: LinearProblem, load: Load) -> Response:
     """The response as a backend returns it, which is NaN if it was not found."""
     xp, forces = rows.xp, load.forces
-    column = forces.intercept[:, None] if rows.classes else forces.intercept
-    load = replace(load, forces=replace(forces, intercept=column))
+    load = replace(load, forces=replace(forces, intercept=as_intercept(rows, forces.intercept)))
     response, found = respond(rows, problem, load)
-    response = replace(response, intercept=xp.reshape(response.intercept, rows.classes))
+    response = replace(response, intercept=from_intercept(rows, response.intercept))
     dtype = np.float32 if problem.method.float32 else np.float64
     return jax.tree.map(lambda part: xp.asarray(xp.where(found, part, xp.nan), dtype), response)

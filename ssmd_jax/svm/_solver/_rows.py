@@ -224,6 +224,9 @@ class Rows(ProofRows, Protocol):
     def total(self, local: Array) -> Array:
         """The sum over the devices."""
 
+    def least(self, local: Array) -> Array:
+        """The minimum over them."""
+
     def solve(self, matrix: Array, vector: Array) -> Array:
         """The solution of a positive definite system. It is not finite if that fails."""
 
@@ -248,14 +251,36 @@ class Rows(ProofRows, Protocol):
         """Σ c·β·rate, Σ stiffness·rate² and Σ c·|β·rate| at scores + length·rates. None is 1."""
 
 
+def is_group(rows: ProofRows) -> bool:
+    """Whether they are the rows of many problems."""
+    return rows.weights.ndim > 1
+
+
+def _zeros(rows: ProofRows, length: int) -> Array:
+    return rows.xp.zeros((*rows.classes, *[1] * is_group(rows), length))
+
+
 def per_row(rows: ProofRows) -> Array:
-    """Zeros in the shape of the scores and of β."""
-    return rows.xp.zeros((*rows.classes, rows.count))
+    """Zeros in the shape of the scores and of β. The problems of a group share them."""
+    return _zeros(rows, rows.count)
 
 
 def per_feature(rows: ProofRows) -> Array:
     """Zeros in the shape of w."""
-    return rows.xp.zeros((*rows.classes, rows.width))
+    return _zeros(rows, rows.width)
+
+
+def no_model(rows: ProofRows) -> Model:
+    return Model(per_feature(rows), _zeros(rows, 1) if rows.classes else rows.xp.zeros(())[()])
+
+
+def as_intercept(rows: ProofRows, given: Array) -> Array:
+    """As the solver holds a vector with one number for each class. A group has it so already."""
+    return given[:, None] if rows.classes and not is_group(rows) else given
+
+
+def from_intercept(rows: ProofRows, held: Array) -> Array:
+    return held[:, 0] if rows.classes and not is_group(rows) else held
 
 
 def unsmoothed(rows: ProofRows) -> Smoothing:

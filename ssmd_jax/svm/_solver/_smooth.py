@@ -13,6 +13,8 @@ from ssmd_jax.svm._problem import Array, Corners, LinearProblem, Model
 from ssmd_jax.svm._solver._rows import Rows, Smoothing
 
 _SEARCH_STEPS = 60
+# Where the slope is all but constant, Newton's step would open a bracket too wide to be bisected.
+_LONGEST_STEP = 1e3  # over the length so far
 _ROUNDING = 1e-14  # A slope counts as zero below this share of its terms,
 _FLAT = 1e-6, 1e-3  # or below both of these shares: of its terms, and of the step's gain.
 
@@ -79,10 +81,11 @@ def _root(
         length, low, high, _ = state
         slope, bend, negligible = measure(length)
         low, high = rows.choose(slope < 0, length, low), rows.choose(slope > 0, length, high)
-        newton = length - slope / bend
+        longest = _LONGEST_STEP * (1 + xp.abs(length))
+        newton = length - xp.minimum(xp.maximum(slope / bend, -longest), longest)
         outward = length - xp.sign(slope) * (1 + 3 * xp.abs(length))
         moved = rows.choose(high - low < xp.inf, (low + high) / 2, outward)
-        moved = rows.choose((low < newton) & (newton < high), newton, moved)
+        moved = rows.choose((low < newton) & (newton < high) & (bend > 0), newton, moved)
         going = (xp.abs(slope) > negligible) & (newton != length) & (moved != length)
         return rows.choose(going, moved, length), low, high, going & (index < _SEARCH_STEPS)
 

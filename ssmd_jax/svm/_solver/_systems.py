@@ -13,6 +13,9 @@ from ssmd_jax.svm._solver._rows import Rows
 
 Solver: TypeAlias = Callable[[Array], Array]
 
+JITTER = 1e-13
+"""The share of the diagonal that is added to keep the factors sound in any scale."""
+
 
 class System(Protocol):
     """ZᵀZ. A push is a force on the intercept, and a descent is one on the weights."""

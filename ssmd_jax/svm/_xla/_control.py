@@ -52,6 +52,9 @@ class Control:
         """The sum over the devices."""
         return local if self.axis is None else lax.psum(local, self.axis)
 
+    def least(self, local: jax.Array) -> jax.Array:
+        return local if self.axis is None else lax.pmin(local, self.axis)
+
     def _typed(self, tree: State) -> State:
         if not self.varying:
             return tree

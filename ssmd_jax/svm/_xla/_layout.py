@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ssmd_jax.svm import _inputs
 from ssmd_jax.svm._problem import Array, Matrix, Method
 from ssmd_jax.svm._solver import FULL_UP_TO, batching
 
@@ -141,10 +142,12 @@ def lay_out_traced(
 
 
 def lay_out_on_host(X: Matrix, method: Method) -> tuple[Shape, Array]:
-    """The same for a NumPy array, or a CSR matrix with no repeats.
+    """The same for a NumPy array, or a CSR matrix.
 
     A sparse matrix that is small or half full is held as a dense one.
     """
+    if not isinstance(X, np.ndarray) and not X.has_canonical_format:
+        X = _inputs.without_repeats(X)
     count, width = X.shape
     shape = shape_for(count, width, None, method)
     sparse, size = not isinstance(X, np.ndarray), shape.rows * shape.width

@@ -206,7 +206,7 @@ class XlaRows(Control):
 
     def extremes(self, per_row: jax.Array) -> tuple[jax.Array, jax.Array]:
         ends = jnp.stack([jnp.where(self._real, a, jnp.inf).min() for a in (per_row, -per_row)])
-        ends = ends if self.axis is None else lax.pmin(ends, self.axis)
+        ends = self.least(ends)
         return ends[0], -ends[1]
 
     def in_float32(self, array: jax.Array) -> jax.Array:

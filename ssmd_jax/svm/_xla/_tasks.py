@@ -8,22 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ssmd_jax._core import checks
 from ssmd_jax._core.control import varying_axes
 from ssmd_jax._core.value import STATIC, PyTree, Value
 from ssmd_jax.svm._problem import (
     AnyLoss,
     Array,
     Corners,
-    Limits,
-    LinearProblem,
-    Method,
     Model,
     Regularizer,
-    Report,
     Task,
 )
 from ssmd_jax.svm._result import Result, map_parts
-from ssmd_jax.svm._solver import JointRows, solve
 from ssmd_jax.svm._xla import _layout as layout
 from ssmd_jax.svm._xla._control import MeshAxes
 from ssmd_jax.svm._xla._rows import XlaRows
@@ -47,7 +43,7 @@ def loss_as_argument(loss: AnyLoss) -> PyTree:
 
 
 def rows_of(
-    stored: Array, shape: layout.Shape, task: Task, loss: PyTree, axis: MeshAxes, *more: PyTree
+    stored: Array, shape: layout.Shape, task: Task, loss: PyTree, axis: MeshAxes, more: PyTree
 ) -> XlaRows:
     varying = varying_axes((stored, task, loss, more))
     if isinstance(loss, _StaticLoss):
@@ -65,8 +61,25 @@ def rows_of(
     )
 
 
+def _spoiled_if_flushed(weights: jax.Array | None) -> jax.Array | None:
+    """XLA reads a subnormal number as zero. That gives NaN here, unless the others dwarf it."""
+    if weights is None or not jnp.issubdtype(weights.dtype, jnp.floating):
+        return weights
+    weights = weights.astype(jnp.float32) if weights.itemsize < 4 else weights
+    bits = jax.lax.bitcast_convert_type(weights, f"uint{8 * weights.itemsize}")
+    # Its exponent is zero and the rest is not.
+    flushed = ((bits << 1) - 1 < 2 ** (jnp.finfo(weights.dtype).nmant + 1) - 1).any(
+        -1, keepdims=True
+    )
+    dwarfed = (
+        weights.max(-1, keepdims=True).astype(float)
+        > float(jnp.finfo(weights.dtype).tiny) * 2.0**64
+    )
+    return jnp.where(flushed & ~dwarfed, jnp.nan, weights)
+
+
 def padded(task: Task, shape: layout.Shape, width: int, xp: ModuleType) -> Task:
-    """The task in float64, with its arrays laid out as the rows are."""
+    """Stacked tasks in float64, laid out as the rows are. They share their bounds."""
 
     def as_float(array: Array) -> Array:
         return xp.asarray(array, float)
@@ -86,29 +99,16 @@ def padded(task: Task, shape: layout.Shape, width: int, xp: ModuleType) -> Task:
     start = task.start and Model(
         per_feature(task.start.coef), xp.asarray(task.start.intercept, float)
     )
-    weights = per_row(task.weights)
+    weights = per_row(task.weights if xp is np else _spoiled_if_flushed(task.weights))
     if weights is None:  # What NumPy works out from a few equal weights needs no compiling.
         maker = np if shape.rows <= _FEW_WEIGHTS else xp
-        weights = layout.arrange(maker.ones(len(task.targets)), shape, maker)
+        weights = layout.arrange(maker.ones(task.targets.shape[-1]), shape, maker)
     penalty = Regularizer(xp.asarray(l2, float), corners)
     load = task.load and map_parts(
         task.load, per_feature=per_feature, per_row=per_row, other=as_float
     )
     load = load and replace(load, corner=load.corner > 0, free=load.free > 0)
     return Task(per_row(task.targets), weights, penalty, start, per_row(task.dual), load)
-
-
-def solve_task(
-    rows: XlaRows, task: Task, limits: Limits, method: Method, report: Report | None
-) -> Result:
-    tol, max_epochs, seed = map(jnp.asarray, limits)
-    limits = Limits(tol.astype(float), max_epochs.astype(int), seed.astype(int))
-    problem = LinearProblem(task.penalty, limits, method, report)
-    # Corners take many more steps, and on wide rows each of them needs a Gram matrix of its own.
-    small = rows.whole and (rows.kernel is None or task.penalty.corners is None)
-    return solve(
-        JointRows(rows, *method.classes) if method.classes else rows, problem, task, small=small
-    )
 
 
 def trimmed(result: Result, shape: layout.Shape, count: int, width: int, xp: ModuleType) -> Result:
@@ -119,20 +119,15 @@ def trimmed(result: Result, shape: layout.Shape, count: int, width: int, xp: Mod
     )
 
 
-def stack_trees(trees: Sequence[PyTree], xp: ModuleType) -> PyTree:
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
+def stack(trees: Sequence[PyTree]) -> tuple[PyTree, PyTree]:
+    """The axes for `vmap`, and the trees as one. A leaf that they all share is held once."""
 
+    def axis(first: Array, *others: Array) -> int | None:
+        same = all(leaf is first or (type(leaf) is float and leaf == first) for leaf in others)
+        return None if same else 0
 
-def stack(tasks: Sequence[Task], given: Sequence[Task], xp: ModuleType) -> tuple[Task | None, Task]:
-    """The axes for `vmap`, and the tasks as one. A part that all of `given` share is held once."""
-    if len(tasks) == 1:
-        return None, tasks[0]
-    columns = zip(Task._fields, zip(*given, strict=True), strict=True)
-    axes = Task._make(
-        None if name != "penalty" and all(p is parts[0] for p in parts) else 0
-        for name, parts in columns
-    )
-    parts = zip(axes, zip(*tasks, strict=True), strict=True)
-    return axes, Task._make(
-        part[0] if axis is None else stack_trees(part, xp) for axis, part in parts
-    )
+    def joined(*leaves: Array) -> Array:
+        xp: ModuleType = np if checks.is_readable(leaves) else jnp
+        return leaves[0] if axis(*leaves) is None else xp.stack(leaves)
+
+    return jax.tree.map(axis, *trees) if trees[1:] else None, jax.tree.map(joined, *trees)

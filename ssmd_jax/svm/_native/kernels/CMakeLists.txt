@@ -34,7 +34,7 @@ endif()
 nanobind_add_module(_ssmd_jax_kernels NOMINSIZE NB_SUPPRESS_WARNINGS
                     module.cpp bind_passes.cpp bind_epochs.cpp bind_many.cpp bind_callback.cpp
                     passes.cpp coordinate.cpp columns.cpp batches.cpp rounds.cpp packing.cpp
-                    bind_classes.cpp classes.cpp)
+                    bind_classes.cpp classes.cpp class_rounds.cpp)
 target_compile_options(_ssmd_jax_kernels PRIVATE ${flags})
 
 # The innermost loops are compiled once for each instruction set, and chosen at run time.

@@ -1,5 +1,4 @@
 // The bindings that take many problems at once. Each array has the problems on its first axis.
-#include <cstring>
 #include <vector>
 
 #include "bindings.h"
@@ -76,6 +75,17 @@ void bind_terms(nb::class_<Many>& many) {
       term_ops().feasible_dual(m.terms[k], from + at, balance, to + at);
     }
   });
+  many.def("smoothed_duals", [](M m, In anchor, In sharpness, In scores, Out dual, Out stiffness) {
+    const int64_t size = m.size * m.count;
+    const double *anchors = sized(anchor, size), *from = sized(scores, size);
+    const double* sharp = sized(sharpness, m.size);
+    double *duals = sized(dual, size), *rates = sized(stiffness, size);
+    nb::gil_scoped_release free;
+    for (int64_t k = 0, at = 0; k < m.size; ++k, at += m.count) {
+      term_ops().smoothed_duals(m.terms[k], {anchors + at, sharp[k]}, from + at, duals + at,
+                                rates + at);
+    }
+  });
   many.def("slopes", [](M m, In scores, Out out) {
     const double* from = sized(scores, m.size * m.count);
     double* to = sized(out, m.size * m.count);
@@ -87,11 +97,75 @@ void bind_terms(nb::class_<Many>& many) {
   });
 }
 
+void bind_class_rounds(nb::class_<Many>& many) {
+  many.def(
+      "run_class_rounds",
+      [](const Many& m, const HeldMatrix& matrix, In squared_norms, Positions labels, In masses,
+         bool multinomial, Out model, Out dual, In l2, In intercept_square, double skip_factor,
+         double round_share, double relaxation, In aim, In other_cost, Array<const int64_t> seed,
+         Array<int64_t> visits, Poll poll) {
+        const int64_t classes = int64_t(masses.size()) / m.size;
+        below(labels, classes);
+        released(poll, [&](Pulse& pulse) {
+          for (int64_t k = 0; k < m.size; ++k) {
+            const auto own = [&](auto& array, int64_t length = 1) {
+              return sized(array, m.size * length) + k * length;
+            };
+            if (*own(visits) <= 0) continue;
+            const ClassTerms terms = {
+                multinomial,         classes, m.count, own(labels, m.count), m.terms[k].weights,
+                own(masses, classes)};
+            ClassPlan steps = {};
+            steps.coef_rate = 1 / *own(l2), steps.intercept_square = *own(intercept_square);
+            steps.relaxation = relaxation, steps.skip_factor = skip_factor;
+            steps.most_visits = *own(visits), steps.seed = uint64_t(*own(seed));
+            const Goal goal = {*own(l2), *own(aim), *own(other_cost), round_share};
+            const double* norms = sized(squared_norms, matrix.count) + m.held_firsts.data()[k];
+            *own(visits) = run_class_rounds(m.rows(matrix, k), terms, norms, goal, steps,
+                                            own(model, classes * (matrix.width + 1)),
+                                            own(dual, classes * m.count), pulse);
+          }
+        });
+      },
+      "matrix"_a, "squared_norms"_a, "labels"_a, "masses"_a, "multinomial"_a, "model"_a.noconvert(),
+      "dual"_a.noconvert(), "l2"_a, "intercept_square"_a, "skip_factor"_a, "round_share"_a,
+      "relaxation"_a, "aim"_a, "other_cost"_a, "seed"_a, "visits"_a.noconvert(), "poll"_a);
+}
+
+// Solves L L' x = `vector` in place, for a lower triangle L. NumPy factorises a stack of matrices,
+// but cannot use the factors.
+void solve_factored(const double* lower, int64_t side, double* vector) {
+  for (int64_t i = 0; i < side; ++i) {
+    const double* row = lower + i * side;
+    double known = 0;
+#pragma omp simd reduction(+ : known)
+    for (int64_t j = 0; j < i; ++j) known += row[j] * vector[j];
+    vector[i] = (vector[i] - known) / row[i];
+  }
+  for (int64_t i = side - 1; i >= 0; --i) {
+    const double *row = lower + i * side, found = vector[i] /= row[i];
+    for (int64_t j = 0; j < i; ++j) vector[j] -= row[j] * found;
+  }
+}
+
 }  // namespace
 
 void bind_many(nb::module_& module) {
   nb::class_<Many> many(module, "Many");
   bind_terms(many);
+  bind_class_rounds(many);
+  module.def(
+      "solve_factored",
+      [](In factors, Out vectors) {
+        require(vectors.ndim() == 2, "the vectors have two axes");
+        const int64_t size = int64_t(vectors.shape(0)), side = int64_t(vectors.shape(1));
+        const double* lower = sized(factors, size * side * side);
+        nb::gil_scoped_release free;
+        for (int64_t k = 0; k < size; ++k) {
+          solve_factored(lower + k * side * side, side, vectors.data() + k * side);
+        }
+      },
+      "factors"_a, "vectors"_a.noconvert());
   many.def(
       "products",
       [](const Many& m, const HeldMatrix& matrix, std::optional<In> coef, std::optional<Out> scores,
@@ -116,11 +190,9 @@ void bind_many(nb::module_& module) {
       [](const Many& m, const HeldMatrix& matrix, In squared_norms, Out coef, Out intercept,
          Out dual, In l2, In ridge, std::optional<std::tuple<In, In, In>> corners,
          In intercept_square, In skip_factor, In round_share, double relaxation, In aim,
-         Array<const bool> float32, In other_cost, In pacing, Array<const int64_t> seed,
-         Array<int64_t> visits, Poll poll) {
+         Array<const bool> float32, In other_cost, Array<const int64_t> seed, Array<int64_t> visits,
+         Poll poll) {
         const int64_t width = matrix.width;
-        Pacing pace;
-        std::memcpy(&pace, sized(pacing, sizeof pace / sizeof(double)), sizeof pace);
         released(poll, [&](Pulse& pulse) {
           for (int64_t k = 0; k < m.size; ++k) {
             const auto own = [&](auto& array, int64_t length = 1) {
@@ -149,7 +221,6 @@ void bind_many(nb::module_& module) {
             plan.corners = corners ? &given : nullptr;
             plan.stretches = m.has_margin && !corners;
             plan.aim = *own(aim), plan.other_cost = *own(other_cost);
-            plan.pacing = pace;
             const Matrix rows = m.rows(matrix, k);
             const double* norms = sized(squared_norms, matrix.count) + m.held_firsts.data()[k];
             *own(visits) = run_rounds(rows, m.terms[k], term_ops(), norms, plan, own(coef, width),
@@ -160,5 +231,5 @@ void bind_many(nb::module_& module) {
       "matrix"_a, "squared_norms"_a, "coef"_a.noconvert(), "intercept"_a.noconvert(),
       "dual"_a.noconvert(), "l2"_a, "ridge"_a, "corners"_a.none(), "intercept_square"_a,
       "skip_factor"_a, "round_share"_a, "relaxation"_a, "aim"_a, "float32"_a, "other_cost"_a,
-      "pacing"_a, "seed"_a, "visits"_a.noconvert(), "poll"_a);
+      "seed"_a, "visits"_a.noconvert(), "poll"_a);
 }

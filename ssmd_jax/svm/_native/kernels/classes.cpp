@@ -80,6 +80,7 @@ std::vector<Visit> open_visits(const Matrix& matrix, const ClassTerms& terms,
   const double radius = plan.skip_factor * larger(state.drift, plan.least_drift);
   std::vector<Visit> visits;
   for (int32_t i = 0; i < terms.count; ++i) {
+    if (terms.weights[i] == 0) continue;
     const int32_t label = terms.labels[i];
     const auto share = [&](int64_t k) { return (k == label) - state.dual[k * terms.count + i]; };
     const auto cost = [&](int64_t k) { return state.scores[k * terms.count + i] - (k == label); };

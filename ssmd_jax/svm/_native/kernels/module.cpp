@@ -1,10 +1,13 @@
 // The module: its instruction set, and how it takes a matrix and the terms of an objective.
+#include <nanobind/stl/function.h>
+
 #include "bindings.h"
+#include "driver.h"
 
 namespace {
 
 // Raise this whenever a signature changes, and the number in ../_extension.py with it.
-constexpr int kInterface = 3;
+constexpr int kInterface = 4;
 constexpr int64_t kLongestHead = 96;
 
 bool use_avx2 = false;
@@ -163,6 +166,19 @@ NB_MODULE(_ssmd_jax_kernels, module) {
         shuffle(order.data(), int64_t(order.size()), seed);
       },
       "order"_a.noconvert(), "seed"_a);
+  module.def(
+      "in_rounds",
+      [](std::function<std::optional<std::tuple<double, double, double>>(double)> round, double aim,
+         double first_round, double shortest_round, double needed_share) {
+        in_rounds({aim, first_round, shortest_round, needed_share, 0},
+                  [&](double budget) -> std::optional<Progress> {
+                    const auto report = round(budget);
+                    if (!report) return {};
+                    const auto [work, gap, other_cost] = *report;
+                    return Progress{work, gap, other_cost};
+                  });
+      },
+      "round"_a, "aim"_a, "first_round"_a, "shortest_round"_a, "needed_share"_a);
 
   nb::class_<HeldTerms> terms(module, "Terms");
   bind_terms(terms);

@@ -9,6 +9,16 @@ namespace {
 
 using Vector = std::vector<double>;
 
+constexpr double kWarmUp = 3;  // passes that are not averaged
+// An easy problem ends in the first round. It converges so fast that only the latest iterates are
+// worth averaging, that long steps overshoot, and that a wrongly skipped row costs a round.
+constexpr double kFirstPower = 10, kFirstRelaxation = 1.2, kFirstSkipFactor = 1.8;
+// The sum of the rows' gaps as the steps meet them is about this multiple of the average's gap.
+constexpr double kSeenOverAverage = 1.2;
+// The intercept and beta can circle each other for ever. So after a round that leaves this share of
+// the gap, the intercept's centre follows it more slowly.
+constexpr double kStalled = 0.9, kDamping = 0.5, kLeastRecentring = 0.25;
+
 double penalty_value(const RoundsPlan& plan, const Vector& coef) {
   double squares = 0, magnitudes = 0;
 #pragma omp simd reduction(+ : squares, magnitudes)
@@ -50,19 +60,6 @@ double dual_objective(const Terms& terms, const TermOps& ops, const RoundsPlan& 
   return larger(at(1), at(smaller(1, map.threshold / largest * (1 - 1e-12))));
 }
 
-struct Mark {
-  double spent, gap;
-};
-
-// To reach a relative gap of `aim`, at the rate of the later part of `history`.
-double work_needed(const std::vector<Mark>& history, const RoundsPlan& plan) {
-  const Mark now = history.back();
-  auto then = history.rbegin();
-  while (then + 1 != history.rend() && then->spent > plan.pacing.recent * now.spent) ++then;
-  const double fall = std::log(then->gap / now.gap);
-  return fall > 0 ? std::log(now.gap / plan.aim) * (now.spent - then->spent) / fall : INFINITY;
-}
-
 }  // namespace
 
 int64_t run_rounds(const Matrix& matrix, const Terms& terms, const TermOps& ops,
@@ -71,10 +68,9 @@ int64_t run_rounds(const Matrix& matrix, const Terms& terms, const TermOps& ops,
   const int64_t count = matrix.count, width = matrix.width;
   const double ridge = 1 / plan.steps.coef_rate;
   const Span all = {0, count};
-  const Pacing& pacing = plan.pacing;
   CoordinatePlan steps = plan.steps;
-  steps.average_power = pacing.first_power, steps.relaxation = pacing.first_relaxation;
-  steps.skip_factor = pacing.first_skip_factor;
+  steps.average_power = kFirstPower, steps.relaxation = kFirstRelaxation;
+  steps.skip_factor = kFirstSkipFactor;
   Vector dual(best_dual, best_dual + count), feasible(count), mix(count);
   Vector scores(count, best_intercept), earlier(count), sum(width), coef(width), pull(width);
   Vector centre(best_coef, best_coef + (steps.centre_share ? width : 0));
@@ -92,8 +88,7 @@ int64_t run_rounds(const Matrix& matrix, const Terms& terms, const TermOps& ops,
   CoordinateState state = {dual.data(),    scores.data(),
                            sum.data(),     centre.empty() ? nullptr : centre.data(),
                            best_intercept, INFINITY};
-  std::vector<Mark> history = {{0, 1}};
-  double upper = INFINITY, lower = 0, spent = 0, budget = pacing.first_round * pass;
+  double upper = INFINITY, lower = 0, unreported = 0, last_gap = INFINITY;
   int64_t visits = 0;
   const auto run = [&](double work) {
     steps.budget = int64_t(work), steps.most_visits = plan.steps.most_visits - visits;
@@ -101,17 +96,17 @@ int64_t run_rounds(const Matrix& matrix, const Terms& terms, const TermOps& ops,
     const CoordinateResult end =
         coordinate_epochs(matrix, terms, norms, steps, state, coef.data(), pulse);
     state.intercept = end.intercept, state.drift = end.drift;
-    visits += std::max(end.visits, count), spent += double(end.work);
+    visits += std::max(end.visits, count), unreported += double(end.work);
     return end.average_intercept;
   };
   // The first epochs have nothing to add to the average, but they show the size of the objective.
-  if (!plan.corners && plan.steps.most_visits > int64_t(pacing.warm_up * double(count))) {
+  if (!plan.corners && plan.steps.most_visits > int64_t(kWarmUp * double(count))) {
     state.seen = scores.data();
-    run(pacing.warm_up * pass);
+    run(kWarmUp * pass);
     const double size = ops.dual_sums(terms, dual.data(), 1).first - penalty_value(plan, sum);
-    steps.enough = pacing.hope * plan.aim * size, state.seen = nullptr;
+    steps.enough = kSeenOverAverage * plan.aim * size, state.seen = nullptr;
   }
-  while (true) {
+  in_rounds(small_pacing(plan.aim, pass), [&](double budget) -> std::optional<Progress> {
     const double intercept = run(budget);
     steps.average_power = 1, steps.relaxation = plan.steps.relaxation;
     steps.skip_factor = plan.steps.skip_factor;
@@ -145,25 +140,21 @@ int64_t run_rounds(const Matrix& matrix, const Terms& terms, const TermOps& ops,
       lower = bound;
       std::copy(feasible.begin(), feasible.end(), best_dual);
     }
-    if (!(upper - lower > plan.aim * upper) || visits >= plan.steps.most_visits) return visits;
+    if (!(upper - lower > plan.aim * upper) || visits >= plan.steps.most_visits) return {};
 
-    if (history.size() > 1) {
+    if (last_gap < INFINITY) {
       double moves = 0;
       for (int64_t i = 0; i < count; ++i) {
         if (terms.weights[i]) moves += (scores[i] - earlier[i]) * (scores[i] - earlier[i]);
       }
       steps.least_drift = plan.round_share * std::sqrt(moves / squares);
     }
-    steps.enough = plan.aim * lower / 2, spent += pacing.estimate_cost * pass;
-    if (history.size() > 1 && upper - lower > pacing.stalled * history.back().gap * upper) {
-      steps.recentring = larger(steps.recentring * pacing.damping, pacing.least_recentring);
+    const double gap = (upper - lower) / upper;
+    if (gap > kStalled * std::exchange(last_gap, gap)) {
+      steps.recentring = larger(steps.recentring * kDamping, kLeastRecentring);
     }
-    history.push_back({spent, (upper - lower) / upper});
-    const double needed = work_needed(history, plan), other = plan.other_cost;
-    // The rate is low at first, so the worse it looks, the less is spent on making sure.
-    if (needed > other && spent > other * larger(other / needed / 4, pacing.least_patience))
-      return visits;
-    budget = larger(smaller(pacing.needed_share * needed, pacing.spent_share * spent),
-                    pacing.shortest_round * pass);
-  }
+    steps.enough = plan.aim * lower / 2;
+    return Progress{std::exchange(unreported, 0) + kEstimateCost * pass, gap, plan.other_cost};
+  });
+  return visits;
 }

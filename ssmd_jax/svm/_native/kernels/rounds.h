@@ -1,28 +1,36 @@
 // Rounds of steps on single rows, until an estimate of the gap is met. See ../_quick.py.
 #pragma once
 
+#include "classes.h"
 #include "coordinate.h"
+#include "driver.h"
 
-// The numbers that decide how long a round is. ../_quick.py gives the reason for each.
-struct Pacing {
-  double warm_up, first_round, shortest_round, estimate_cost;
-  double first_power, first_relaxation, first_skip_factor, hope;
-  double stalled, damping, least_recentring;
-  double needed_share, spent_share, recent, least_patience;
+constexpr double kEstimateCost = 2;  // in passes over the matrix
+
+// For a problem whose rounds cost no Python, given the work of a pass. The first round is long, and
+// ends sooner if its steps see that little is left.
+inline Pacing small_pacing(double aim, double pass) {
+  return {aim, 14 * pass, 3 * pass, 0.8, 0.0625};
+}
+
+struct Goal {
+  double l2;
+  double aim;         // the relative gap at which to stop
+  double other_cost;  // of the full solver, to which a slow problem is left
+  double round_share;
 };
 
-struct RoundsPlan {
-  CoordinatePlan steps;  // Its budget and its least drift are set anew for each round.
-  double round_share;
-  double l2;
+struct RoundsPlan : Goal {
+  CoordinatePlan steps;      // Its budget and its least drift are set anew for each round.
   const Shrinkage* corners;  // with l1 for its threshold. Null if there are none
   bool stretches;            // whether a margin of 1 has no loss, and the penalty is L2 alone
-  double aim;                // the relative gap at which to stop
-  double other_cost;         // of the full solver, to which a slow problem is left
-  Pacing pacing;
 };
 
 // `coef`, `intercept` and `dual` hold the start, and get the best model and the best dual point.
 // Returns the number of visits to rows.
 int64_t run_rounds(const Matrix&, const Terms&, const TermOps&, const double* squared_norms,
                    const RoundsPlan&, double* coef, double& intercept, double* dual, Pulse&);
+
+// The same for a joint loss. `model` has the weights of each class, and then the intercepts.
+int64_t run_class_rounds(const Matrix&, const ClassTerms&, const double* squared_norms, const Goal&,
+                         ClassPlan, double* model, double* dual, Pulse&);
