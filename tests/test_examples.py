@@ -194,6 +194,25 @@ def test_the_benchmarks_run_at_a_small_size(monkeypatch, capsys):
     assert len(tables) >= len(sections) and all(table.count("\n|") > 2 for table in tables)
 
 
+def test_a_race_against_a_commit_marks_each_loss(monkeypatch, capsys):
+    monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
+    import against
+
+    def printed(*rows):
+        return against.times_in(
+            "\n".join(["", "### Fits", "", "| Data | λ | Ours |", "|---|", *rows])
+        )
+
+    earlier = printed("| a | 1 | 900 µs |", "| a | 2 | 2 s |")
+    now = [printed("| a | 1 | 1.8 ms |", f"| a | 2 | {t} s |", "| b | 1 | 1 s |") for t in (3, 2)]
+    assert against.compare("fits", "then", [earlier], now) == 1
+    assert capsys.readouterr().out.splitlines()[-3:] == [
+        "| Fits | a, 1 | Ours | 900 µs | 1.8 ms | 2.00 **slower** |",
+        "| Fits | a, 2 | Ours | 2 s | 2 s | 1.00 |",
+        "| Fits | b | Ours | did not run | 1 s |  |",
+    ]
+
+
 @pytest.mark.slow
 def test_every_other_example_prints_finite_numbers(run):
     """A new script is run from the day it is added, before it has a test of its own."""

@@ -207,7 +207,7 @@ def _by_qpax(X, labels, l2):
     return dual.reshape(count, classes).T @ X / (count * l2)
 
 
-def episodes(shrink):
+def episodes(shrink, shots):
     count, rng, (X, y) = (
         max(256 // shrink, 2),
         np.random.default_rng(0),
@@ -215,12 +215,12 @@ def episodes(shrink):
     )
     chosen = [
         [
-            rng.choice(np.flatnonzero(y == digit), 5, replace=False)
+            rng.choice(np.flatnonzero(y == digit), shots, replace=False)
             for digit in rng.permutation(10)[:5]
         ]
         for _ in range(count)
     ]
-    rows, labels = jnp.float32(X[np.reshape(chosen, (count, 25))] / 16), np.arange(25) // 5
+    rows, labels = jnp.float32(X[np.reshape(chosen, (count, -1))] / 16), np.arange(5).repeat(shots)
 
     def ours(X, labels, l2, loss=None, tol=1e-3):
         return svm.fit(X, labels, l2=l2, loss=loss, num_classes=5, tol=tol, key=KEY).coef
@@ -231,7 +231,7 @@ def episodes(shrink):
 
     heads = {name: functools.partial(ours, loss=LOSSES[name](None)) for name in (*JOINT, "hinge")}
     table(
-        f"A value and its gradient on {count} episodes of 5 classes × 5 rows × 64 features",
+        f"A value and its gradient on {count} episodes of 5 classes × {shots} rows × 64 features",
         *(
             "Head",
             "Time",
@@ -260,5 +260,6 @@ def episodes(shrink):
 
 def run(shrink):
     cost(shrink)
-    episodes(shrink)
+    for shots in (5, 1) if shrink == 1 else (1,):
+        episodes(shrink, shots)
     accuracy(shrink)

@@ -105,6 +105,10 @@ def jobs(fits):
         texts, y = (part[::66][:150] for part in data)
         X = TfidfVectorizer(ngram_range=(1, 2), dtype=np.float32).fit_transform(texts)
         yield permuted(f"Permuted labels, 150 texts × {X.shape[1]:,}", X, y > 0, fits)
+        X = TfidfVectorizer(analyzer="char", ngram_range=(2, 5), dtype=np.float32).fit_transform(
+            texts
+        )
+        yield permuted(f"100 permutations, 150 texts × {X.shape[1]:,}", X, y > 0, min(fits, 100))
     yield from (searchlights(fits), few_shot(fits), bootstraps(fits))
 
 
