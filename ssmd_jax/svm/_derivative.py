@@ -276,8 +276,8 @@ def _polished_and_tangent(
 ) -> tuple[Fit, Fit]:
     X, tasks, loss, _ = holes.filled(operands)
     mesh = mesh_of(X) if request.mesh is None else request.mesh
-    method = request.method._replace(plain=False, finish=True, batch_size=None)
-    polished = jax.custom_jvp(solve(method._replace(polish=True), mesh))
+    method = request.method._replace(plain=False, finish=True, batch_size=None, polish=True)
+    polished = jax.custom_jvp(solve(method, mesh))
     polished.defjvp(_refuse_second)
     at = polished(*operands)
 

@@ -63,7 +63,7 @@ def row_rounds(
         visits=visits,
         poll=rows.data.matrix.workers.poll,
     )
-    coef = working.restore(coef)
+    coef = np.ascontiguousarray(working.restore(coef))
     return Model(coef, intercept - _lift(rows, working, coef)), dual
 
 

@@ -96,7 +96,7 @@ class ManyRows:
         return state
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return self.spread(np.einsum("...i,...i", left, right)[..., None])
+        return self.spread(np.vecdot(left, right)[..., None])
 
     def reduce(self, reduction: Callable[..., Array], per_feature: Array) -> Array:
         return reduction(per_feature, axis=-1, keepdims=True)

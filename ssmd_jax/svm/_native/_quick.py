@@ -39,15 +39,19 @@ _DENSE_GRAM_ROWS, _SPARSE_GRAM_ROWS = 30, 4  # that each problem pays for by its
 _MOST_GRAM_ROWS = 3000
 _SPARSE_ENTRY = 4  # A step on a sparse entry takes as long as one on so many of a Gram matrix.
 _GROUP_ENTRIES = 2**19  # of all the problems in a group,
+_SHARED_ENTRIES = 2**16  # of which one counts at most so many,
 _GROUP_NUMBERS = 2**18  # of their vectors, which should stay in the cache,
-_MOST_IN_GROUP = 32  # and the most problems. Small groups spread evenly over the threads.
+_MOST_IN_GROUP = 64  # and the most problems. Small groups spread evenly over the threads,
+_MOST_DIFFERENTIATED = 1024  # but a polish has more Python to share. Each class counts here.
 _LARGEST_SYSTEM, _LARGEST_FACTOR = 256, 2**18  # the side and the entries, of one in a group
 
 
 def group_size(entries: int, numbers: int, method: Method) -> int:
     """For problems of so many entries, and so many rows plus features."""
-    numbers *= math.prod(method.classes)
-    return max(1, min(_GROUP_ENTRIES // max(entries, 1), _GROUP_NUMBERS // numbers, _MOST_IN_GROUP))
+    classes = math.prod(method.classes)
+    most = _MOST_DIFFERENTIATED // classes if method.polish else _MOST_IN_GROUP
+    fitting = min(_GROUP_ENTRIES // max(entries, 1), _GROUP_NUMBERS // (classes * numbers))
+    return max(1, min(fitting, most))
 
 
 class Tried(NamedTuple):
@@ -134,7 +138,9 @@ class Quick:
             self._working = _working_copy(
                 data, self._dense, method.fit_intercept, problems=problems, corners=corners
             )
-        self.group_size = group_size(self._working.entries, data.count + matrix.width, method)
+        # One product with a dense matrix serves the certificates of a whole group.
+        entries = min(self._working.entries, math.inf if matrix.is_sparse else _SHARED_ENTRIES)
+        self.group_size = group_size(int(entries), data.count + matrix.width, method)
 
     def solve(self, inputs: Inputs) -> Tried:
         """The results of a group, in which each matrix has the same number of problems."""

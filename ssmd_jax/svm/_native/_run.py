@@ -1,5 +1,6 @@
 """Run the solver on the native backend, with threads over the problems of a call."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -223,6 +224,7 @@ def run(
         out = blank_result(kind, request.method, np.empty, (batch.size,), (count, width))
     # Small matrices go together, until their problems fill a group.
     step = max(1, group_size(X.rows.size // batch.matrices, count + width, request.method) // each)
+    step = math.ceil(batch.matrices / math.ceil(batch.matrices / step))  # for parts of equal size
 
     def solve_part(first: int) -> None:
         rows = X.rows if step >= batch.matrices else X.rows[first * count : (first + step) * count]

@@ -14,6 +14,7 @@ from ssmd_jax.svm._native._data import NativeData
 from ssmd_jax.svm._native._matrix import NativeMatrix
 
 _JITTER = 1e-11  # of a Gram matrix's diagonal, added so that repeated rows can be factorised
+_CACHED = 2**18  # entries. Steps on more wait for memory, so they get them in float32.
 _COMMON = 255  # Columns with more uses are not told apart, so that one byte sorts them.
 _WIDE = 2000  # features. Fewer fit the cache as they are.
 _LONG = 32  # entries. Steps on shorter rows are bound by their branches, and not by the cache.
@@ -40,9 +41,11 @@ def as_given(data: NativeData) -> Working:
 def centred(dense: np.ndarray, fit_intercept: bool) -> Working:
     """An intercept absorbs the mean row, which would otherwise tie all the steps together."""
     centre = dense.mean(1) if fit_intercept else None
-    rows = (dense if centre is None else dense - centre[:, None]).reshape(-1, dense.shape[2])
-    kernel = _extension.kernels.Matrix.dense(rows)
-    return Working(kernel, rows.shape[1], dense[0].size, np.einsum("ij,ij->i", rows, rows), centre)
+    rows = np.empty(dense.shape, np.float32 if dense[0].size > _CACHED else float)
+    np.subtract(dense, 0 if centre is None else centre[:, None], out=rows)
+    rows = rows.reshape(-1, dense.shape[2])
+    kernel, norms = _extension.kernels.Matrix.dense(rows), np.vecdot(rows, rows).astype(float)
+    return Working(kernel, rows.shape[1], dense[0].size, norms, centre)
 
 
 def factored(data: NativeData, dense: np.ndarray | None, fit_intercept: bool) -> Working | None:

@@ -99,7 +99,8 @@ def upper_bound(
     if depths.flushed:
         error += depths.flushed * rows.reduce(xp.sum, magnitudes)
     loss, least_margin = rows.loss_sums(scores, error)
-    upper = penalty_value(rows, penalty, model.coef) + loss
+    cost = penalty_value(rows, penalty, model.coef)
+    upper = cost + loss
 
     hinged = isinstance(rows.loss, losses.Piecewise | losses.CrammerSinger) and rows.loss.classifies
     if hinged and not problem.method.grade:
@@ -117,7 +118,8 @@ def upper_bound(
             value = penalty_value(rows, penalty, larger.coef)
             return rows.choose(inside & (value < upper), (larger, value), (model, upper))
 
-        model, upper = rows.when(least_margin > 0, stretched, (model, upper))
+        may_gain = (least_margin > 0) & (cost < upper * least_margin * xp.maximum(least_margin, 1))
+        model, upper = rows.when(may_gain, stretched, (model, upper))
     return model, upper * (1 + UNIT * (2 * depths.terms + _weight_count(rows) + 16)), error
 
 
@@ -150,9 +152,11 @@ def sum_error(rows: ProofRows) -> Number:
 def pull_of(rows: ProofRows, dual: Array, vector: Array, reach: Array, depth: Number) -> Pull:
     """`vector` is v, summed over columns of norm `reach` in at most `depth` additions."""
     xp, (value, magnitude, squares) = rows.xp, rows.dual_sums(dual, 1.0)
-    terms = xp.sqrt(squares) * reach  # at least Σ|c·β·x|
-    # The balance of a joint β is allowed for apart. What is left of `sum_error` scales all of v.
-    error = UNIT * depth * terms + sum_error(rows) * (xp.abs(vector) if rows.classes else terms)
+    # √squares·reach is at least Σ|c·β·x|.
+    if rows.classes:  # Its balance is allowed for apart. The rest of `sum_error` scales all of v.
+        error = UNIT * depth * xp.sqrt(squares) * reach + sum_error(rows) * xp.abs(vector)
+    else:
+        error = (UNIT * depth + sum_error(rows)) * xp.sqrt(squares) * reach
     if rows.depths.flushed:
         error += rows.depths.flushed * xp.sqrt(squares * rows.present)
     return Pull(dual, value, magnitude, squares, vector, error)
