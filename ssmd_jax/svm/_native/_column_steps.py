@@ -59,20 +59,12 @@ def _step_length(
 
 
 def column_descent(
-    rows: NativeRows,
-    problem: LinearProblem,
-    reach: np.ndarray,
-    best: Best,
-    curvature: float,
-    *,
-    if_few: bool,
+    rows: NativeRows, problem: LinearProblem, reach: np.ndarray, best: Best, curvature: float
 ) -> Best:
     """Rounds that each end with a certificate, for as long as the gap keeps falling.
 
-    It returns `best` as it is if the other phases suit the problem better.
-
-    Args:
-        if_few: Whether to leave the problem to steps on rows unless few features are wanted.
+    It returns `best` as it is if the other phases suit the problem better, as where it wants
+    many features.
     """
     if not (_suits(rows, problem, curvature) and is_open(rows, problem, best)):
         return best
@@ -84,7 +76,7 @@ def column_descent(
     point = settle(rows, problem, smooth, model, scores)
     pull = rows.products(None, rows.weights * point.dual)[1]
     wanted = (model.coef != 0) | (np.abs(pull) > l1)
-    if if_few and _ROWS_PER_FEATURE * np.count_nonzero(wanted) > rows.count:
+    if _ROWS_PER_FEATURE * np.count_nonzero(wanted) > rows.count:
         return best
 
     columns: Columns | None = None

@@ -17,11 +17,10 @@ from ssmd_jax.svm._problem import AnyLoss, Array, Matrix, Method, Task
 from ssmd_jax.svm._solver import Rows
 
 _PHASES = (
-    functools.partial(column_descent, if_few=True),
+    column_descent,
     functools.partial(on_features_in_use, if_few_rows=True),
     coordinate_descent,
     functools.partial(on_features_in_use, if_few_rows=False),
-    functools.partial(column_descent, if_few=False),
 )
 
 
