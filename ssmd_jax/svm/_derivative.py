@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.sharding import Mesh
 
 from ssmd_jax._core import checks, floats
+from ssmd_jax._core.control import in_any_problem
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.losses import Hinge, Joint, Loss
 from ssmd_jax.svm import _inputs
@@ -226,9 +227,11 @@ def _tangent(
         scores = change.scores + effects.scores
         middle = functools.partial(_to_the_middle, given, at)
         rate = functools.partial(_rate_of, middle, (given, at.scores), (tangents, scores))
+        # JAX cannot transpose a `cond` on a mapped condition, and outside `jit` it compiles each.
         if checks.is_traced(at.centred):
-            intercept += jax.lax.cond(at.centred, rate, lambda: 0 * change.intercept)
-        elif at.centred:  # Outside `jit`, each `cond` would be compiled anew.
+            moved = jax.lax.cond(in_any_problem(at.centred), rate, lambda: 0 * change.intercept)
+            intercept += jnp.where(at.centred, moved, 0)
+        elif at.centred:
             intercept += rate()
     if isinstance(request.loss, Joint):  # Both sum to zero over the classes that have rows.
         present = (fit.intercept != NEVER).astype(coef.dtype)

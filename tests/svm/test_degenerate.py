@@ -104,3 +104,17 @@ def test_balanced_episodes_have_the_derivative_of_the_models_that_are_returned(
     for k in range(3):
         high, low = (model(X[k] + h * move[k]) for h in (step, -step))
         assert_allclose(slopes[k], (high - low) / (2 * step), atol=0.01 * abs(slopes[k]).max())
+
+
+@pytest.mark.parametrize("name", ["hinge", "crammer_singer"])
+def test_a_gradient_of_many_classes_is_mapped_over_strengths(name):
+    (X,), y = episodes(1, 4)
+
+    def total(l2):
+        fit = svm.fit(X, y, l2=l2, loss=HEADS[name], num_classes=3, key=KEY)
+        return (fit.coef**2).sum() + fit.intercept[0]
+
+    strengths = np.float32([0.1, 30])
+    forward = quick_jit(jax.vmap(jax.jacfwd(total)))(strengths)
+    assert_allclose(quick_jit(jax.vmap(jax.grad(total)))(strengths), forward, rtol=1e-3)
+    assert_allclose(jax.vmap(jax.grad(total))(strengths), forward, rtol=1e-3)
