@@ -10,7 +10,6 @@ from ssmd_jax._core import control, floats
 from ssmd_jax._core.vector import Vector
 
 _PURE_NEWTON_PASSES = 20
-_MOST_SECULAR_PASSES = 100
 _GROWTH = 8  # of the move on a flat piece, to reach a distant root in few passes
 
 
@@ -103,25 +102,20 @@ def secular_root(p: Vector, q: Vector) -> jax.Array:
     The reciprocal of that norm is concave in t, so Newton's method on it climbs to the root without
     passing it (Moré and Sorensen, 1983). From the start on no ratio exceeds 1, so none overflows.
     """
-    eps = float(jnp.finfo(p.dtype).eps)
 
     def squares(p: Vector, q: Vector, t: jax.Array) -> Vector:
         return p.map(floats.safe_divide, q + t).map(jnp.square)
 
     fixed_p, fixed_q = jax.lax.stop_gradient((p, q))
 
-    def climb(t: jax.Array) -> jax.Array:
-        terms = squares(fixed_p, fixed_q, t)
-        total, slope = terms.sum(), terms.map(floats.safe_divide, fixed_q + t).sum()
+    def probe(t: Threshold) -> Probe:
+        terms = squares(fixed_p, fixed_q, t.high)
+        total, slope = terms.sum(), terms.map(floats.safe_divide, fixed_q + t.high).sum()
         excess = jnp.sqrt(total) - 1
-        return jnp.where(excess <= 2 * eps, t, t + excess * floats.safe_divide(total, slope))
+        return Probe(excess, jnp.ones_like(total), excess * total / slope, jnp.zeros_like(total))
 
     start = jnp.maximum((abs(fixed_p) - fixed_q).max(), 0)
-    _, root, _ = control.while_loop(
-        lambda loop: (loop[1] > loop[0]).any() & (loop[2] < _MOST_SECULAR_PASSES),
-        lambda loop: (loop[1], climb(loop[1]), loop[2] + 1),
-        (-1 - start, start, jnp.zeros((), jnp.int32)),
-    )
+    root = find_root(probe, Threshold(start, jnp.zeros_like(start)), at_most=True)[0].high
     return with_derivative(lambda t: squares(p, q, t).sum() - 1, root)
 
 

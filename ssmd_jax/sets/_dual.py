@@ -13,15 +13,13 @@ import jax.numpy as jnp
 
 from ssmd_jax._core import control, floats
 from ssmd_jax._core.floats import matmul, pseudo_inverse
+from ssmd_jax._core.roots import Probe, Threshold, find_root
 from ssmd_jax._core.value import PyTree
 from ssmd_jax.sets._direction import NOISE, Direction, Excess, newton_direction
 from ssmd_jax.sets._polytope import FEW_ROWS, Polytope, centred, power_of_two, row_products, scaled
 
-_SEARCH_PASSES = 200
 _NUDGES = 100
 _STALLS = 8
-_PURE_NEWTON_PASSES = 8  # of a line search. Then every second pass bisects, so that it must end.
-_GROWTH = 16  # of a trial length at most, since the answer may be many decades from the first
 _LEVEL = 1e-3  # A line search stops once the slope has fallen to this share of its start.
 _GRADIENT_STEPS = 4  # for each row. Together they cost about as much as two Newton steps.
 _MOST_DRIFT = 1e-2  # of the updated point from its multipliers. Rounding alone causes less.
@@ -80,14 +78,6 @@ class _Projection(NamedTuple):
         return _Dual(multipliers, unclipped, excess, residual, iterations, 0 * iterations, done)
 
 
-class _LineSearch(NamedTuple):
-    length: jax.Array
-    low: jax.Array
-    high: jax.Array
-    passes: jax.Array
-    done: jax.Array
-
-
 def _line_search(
     below: jax.Array, above: jax.Array, direction: Direction, longest: jax.Array
 ) -> jax.Array:
@@ -95,32 +85,22 @@ def _line_search(
 
     `below` and `above` are the bounds, measured from the unclipped point.
     """
-    push, eps = direction.push, float(jnp.finfo(below.dtype).eps)
+    push = direction.push
 
-    def advance(search: _LineSearch) -> _LineSearch:
-        move = -search.length * push
+    def probe(at: Threshold) -> Probe:
+        move = -at.high * push
         clipped = jnp.clip(move, below, above)
         slope = direction.slope + (push * (clipped - jnp.clip(0, below, above))).sum()
         curvature = jnp.where(clipped == move, push * push, 0).sum()
-        newton = search.length + slope / curvature
-        low = jnp.where(slope > 0, search.length, search.low)
-        high = jnp.where(slope > 0, search.high, search.length)
-        trusted = (search.passes < _PURE_NEWTON_PASSES) | (search.passes % 2 == 0)
-        trusted &= (low < newton) & (newton < high)
-        fallback = jnp.where(low > 0, jnp.minimum((low + high) / 2, _GROWTH * low), high / _GROWTH)
         # A stop far along a level stretch leaves no entry free, and the next steps zigzag.
         level = (jnp.abs(slope) <= _LEVEL * direction.slope) & ((curvature > 0) | (slope > 0))
-        done = level | jnp.isnan(slope) | (low >= longest)
-        done |= (low >= high * (1 - 4 * eps)) | (search.passes == _SEARCH_PASSES)
-        length = jnp.minimum(jnp.where(trusted, newton, fallback), longest)
-        length = jnp.where(done, search.length, length)
-        return _LineSearch(length, low, high, search.passes + 1, done)
+        excess = jnp.where(level | (slope >= 0) & (at.high >= longest) | (longest == 0), 0, slope)
+        return Probe(excess, jnp.zeros_like(slope), slope / curvature, at.high)
 
     cautious = floats.safe_divide(direction.slope, (push * push).sum())
     first = jnp.minimum(jnp.where(direction.is_ray, cautious, 1), longest)
-    zero = jnp.zeros_like(first)
-    start = _LineSearch(first, zero, zero + jnp.inf, jnp.zeros((), jnp.int32), first == 0)
-    return control.while_loop(lambda search: ~search.done, advance, start).length
+    root = find_root(probe, Threshold(first, jnp.zeros_like(first)), at_most=False)[0]
+    return jnp.clip(root.high, 0, longest)
 
 
 def _within_reach(
