@@ -59,12 +59,12 @@ def test_rows_that_almost_coincide_have_the_derivative_of_distinct_ones(x64, apa
 
 
 def test_a_median_between_two_targets_is_their_mean_and_moves_with_them(backend):
-    def median(y):
+    def median(y, half):
         return svm.fit(
-            np.zeros((4, 1)), y, l2=1.0, loss=losses.Quantile(0.5), key=KEY, backend=backend
+            np.zeros((4, 1)), y, l2=1.0, loss=losses.Quantile(half), key=KEY, backend=backend
         ).intercept
 
-    value, slopes = quick_jit(jax.value_and_grad(median))(np.float32([0, 1, 10, 12]))
+    value, slopes = quick_jit(jax.value_and_grad(median))(np.float32([0, 1, 10, 12]), 0.5)
     assert_allclose([value, *slopes], [5.5, 0, 0.5, 0.5, 0], atol=1e-4)
 
 
@@ -118,3 +118,41 @@ def test_a_gradient_of_many_classes_is_mapped_over_strengths(name):
     forward = quick_jit(jax.vmap(jax.jacfwd(total)))(strengths)
     assert_allclose(quick_jit(jax.vmap(jax.grad(total)))(strengths), forward, rtol=1e-3)
     assert_allclose(jax.vmap(jax.grad(total))(strengths), forward, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", HEADS)
+def test_bootstraps_of_raw_rows_have_the_derivatives_that_they_have_alone(x64, name):
+    (X,), y = episodes(1, 8)
+    counts = np.random.default_rng(0).multinomial(24, np.full(24, 1 / 24), 6) * 1.0
+
+    def weights(l2, counts):
+        options = {"loss": HEADS[name], "num_classes": 3, "sample_weight": counts}
+        return svm.fit(X + 5, y, l2=l2, key=KEY, **options).coef
+
+    slopes = quick_jit(jax.vmap(jax.jacfwd(weights), (None, 0)))(0.1, counts)
+    alone = quick_jit(jax.jacfwd(weights))
+    assert_allclose(slopes, [alone(0.1, each) for each in counts], atol=1e-4)
+
+
+def test_intercepts_that_binary_rows_pin_from_both_sides_follow_the_weights(x64):
+    """With a strong penalty the whole model is proportional to 1/l2."""
+    X, y = 1.0 * (np.random.default_rng(0).random((64, 12, 3)) < 0.4), np.arange(12) % 4
+
+    def intercept(l2, X):
+        options = {"loss": losses.CrammerSinger(), "num_classes": 4}
+        return svm.fit(X, y, l2=l2, key=KEY, **options).intercept
+
+    both = jax.vmap(lambda X: jax.jvp(lambda l2: intercept(l2, X), (8.0,), (8.0,)))
+    values, slopes = quick_jit(both)(X)
+    assert_allclose(slopes, -values, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", problems.JOINT)
+def test_the_gaps_of_many_joint_fits_are_found_from_their_dual_points(name):
+    (X, y), options = episodes(4, 4), {"l2": 0.1, "loss": HEADS[name], "num_classes": 3}
+
+    def gaps(X):
+        fit = svm.fit(X, y, key=KEY, **options)
+        return fit.dual_gap, svm.duality_gap(X, y, fit.coef, fit.intercept, fit.dual, **options)
+
+    assert_allclose(*jax.vmap(gaps)(X), atol=1e-5)

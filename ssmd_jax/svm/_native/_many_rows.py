@@ -175,6 +175,10 @@ class ManyRows:
         return per_row if self._absent is None else np.where(self._absent, filling, per_row)
 
     def column_sums(self) -> tuple[np.ndarray, np.ndarray]:
+        """For sparse rows they include those of no weight, and serve only as bounds."""
+        if self._dense is not None and self._absent is not None:
+            present = 1.0 - self._absent
+            return self._times(present, self._dense), self._times(present, self._dense**2)
         if self._dense is not None:
             sums, squares = self._dense.sum(1), np.einsum("kij,kij->kj", self._dense, self._dense)
         else:

@@ -154,7 +154,8 @@ class Quick:
         else:
             result = answer_load(rows, problem, task.load)
             unfinished = np.isnan(rows.reduce(np.sum, result.intercept))
-        result = jax.tree.map(lambda part: part.swapaxes(0, -2) if classes else part, result)
+        # A number that all problems share has no axes.
+        result = jax.tree.map(lambda a: a.swapaxes(0, -2) if classes and a.ndim else a, result)
         return Tried(result, unfinished[:, 0])
 
     def _fit(self, rows: Any, problem: LinearProblem, task: Task) -> Tried:

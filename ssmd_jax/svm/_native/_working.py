@@ -41,7 +41,7 @@ def as_given(data: NativeData) -> Working:
 def centred(dense: np.ndarray, fit_intercept: bool) -> Working:
     """An intercept absorbs the mean row, which would otherwise tie all the steps together."""
     centre = dense.mean(1) if fit_intercept else None
-    rows = np.empty(dense.shape, np.float32 if dense[0].size > _CACHED else float)
+    rows: np.ndarray = np.empty(dense.shape, np.float32 if dense[0].size > _CACHED else float)
     np.subtract(dense, 0 if centre is None else centre[:, None], out=rows)
     rows = rows.reshape(-1, dense.shape[2])
     kernel, norms = _extension.kernels.Matrix.dense(rows), np.vecdot(rows, rows).astype(float)

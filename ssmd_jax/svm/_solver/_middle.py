@@ -10,6 +10,7 @@ from collections.abc import Callable
 from types import ModuleType
 
 import numpy as np
+from jax import lax
 
 from ssmd_jax import losses
 from ssmd_jax._core.value import Number
@@ -31,7 +32,7 @@ _FAR = 1e30
 def may_be_flat(loss: AnyLoss, method: Method) -> bool:
     """Whether a fit looks for such a set."""
     looks = method.fit_intercept and not (method.plain or method.grade)
-    return looks and isinstance(loss, losses.Piecewise | losses.CrammerSinger)
+    return looks and isinstance(loss, losses.Piecewise | losses.Quantile | losses.CrammerSinger)
 
 
 def _at_ends(xp: ModuleType, loss: losses.Piecewise, y: Array, dual: Array) -> tuple[Array, ...]:
@@ -81,7 +82,9 @@ def middle_of_classes(
         least: The minimum over the devices.
     """
     # Entry [k, l] is how far the intercept of l may rise beside that of k.
-    room = xp.maximum(least(_min_plus(xp, xp.where(in_use, costs, _FAR), -costs)), 0)
+    room = least(_min_plus(xp, xp.where(in_use, costs, _FAR), -costs))
+    # Rounding may leave it just below 0. Its derivative counts all the same.
+    room -= xp.minimum(room, 0) if xp is np else lax.stop_gradient(xp.minimum(room, 0))
     for _ in range((len(costs) - 2).bit_length()):
         room = _min_plus(xp, xp.moveaxis(room, 1, -1), xp.moveaxis(room, 0, -1))
     both = present[:, None] & present[None]
