@@ -14,8 +14,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ssmd_jax.cli._model_file import SavedModel, load, save
-from ssmd_jax.cli._output import check_destination, replace
+from ssmd_jax._core.files import replace
+from ssmd_jax._models import SavedModel, load, save
+from ssmd_jax.cli._output import check_destination
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
 VERSION_1 = {
@@ -69,7 +70,7 @@ def test_a_reformatted_model_opens(stored, encoding):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"version": 3}, "format version 3, and this ssmd-jax reads up to version 2. Upgrade"),
+        ({"version": 4}, "format version 4, and this ssmd-jax reads up to version 3. Upgrade"),
         ({"version": 2}, "its task"),
         ({"version": 2, "task": "regression"}, "checksum"),
         ({"version": "1"}, "no valid version"),

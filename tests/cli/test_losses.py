@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import sparse
 from sklearn.datasets import dump_svmlight_file, load_diabetes
 
 from ssmd_jax.cli._classes import look_like_measurements
@@ -16,7 +15,7 @@ from tests.svm.problems import JOINT, blobs, joint_model
 
 @pytest.mark.parametrize(
     ("loss", "flags", "version"),
-    [("log_loss", [], 1), ("quantile", ["--quantile", 0.8], 2), ("huber", ["--epsilon", 0.5], 2)],
+    [("log_loss", [], 3), ("quantile", ["--quantile", 0.8], 2), ("huber", ["--epsilon", 0.5], 2)],
 )
 def test_a_loss_with_l1_agrees_with_a_solver(run, loss, flags, version):
     problem, X, y = case(loss, 0.1, rows=60, l1_ratio=0.75)
@@ -60,9 +59,11 @@ def test_labels_that_float64_would_merge_stay_distinct(run):
     assert (out.split(), err) == ([high, low], "ssmd-jax: accuracy 50.00% (1 of 2)\n")
 
 
-def test_whole_numbers_that_follow_a_feature_get_a_note(run):
-    X = np.random.default_rng(0).uniform(size=(120, 2))
-    dump_svmlight_file(X, np.floor(12 * X[:, 0]), "train.svm")
+def test_labels_that_seldom_repeat_get_a_note_and_classes_with_like_neighbours_none(run):
+    X = np.sort(np.random.default_rng(0).uniform(size=(528, 2)), axis=0)
+    dump_svmlight_file(X, np.arange(528) // 48, "train.svm")
+    assert run("train", "train.svm", "-c", 1).err == ""
+    dump_svmlight_file(X[:36], np.arange(36) // 3, "train.svm")
     assert "12 labels look like measurements" in (note := run("train", "train.svm", "-c", 1).err)
     assert "--loss" in note
     assert run("train", "train.svm", "--loss", "epsilon_insensitive").err == ""
@@ -82,16 +83,15 @@ def test_whole_numbers_that_follow_a_feature_get_a_note(run):
 def test_measurements_are_told_from_classes(draw, expected):
     rng = np.random.default_rng(0)
     codes = np.unique(draw(rng), return_inverse=True)[1]
-    X = rng.normal(size=(3000, 10))[codes] + rng.normal(size=(3000, 10))
-    assert look_like_measurements(sparse.csr_matrix(X), codes) == expected
+    assert look_like_measurements(codes) == expected
 
 
 @pytest.mark.parametrize(
     ("name", "expected"), [("abalone_scale", True), ("news20.train.xz", False)]
 )
 def test_public_targets_are_told_apart(data, name, expected):
-    X, y = load_libsvm(data / name)
-    assert look_like_measurements(X, np.unique(y, return_inverse=True)[1]) == expected
+    _, y = load_libsvm(data / name)
+    assert look_like_measurements(np.unique(y, return_inverse=True)[1]) == expected
 
 
 def test_a_wild_cell_is_named_by_its_index_in_the_file(run):

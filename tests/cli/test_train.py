@@ -63,8 +63,8 @@ def test_the_layouts_of_the_report_and_the_model(run, problem):
         **dict.fromkeys(["rows", "features", "epochs", "nonzeros"], int),
         **dict.fromkeys(["l2", "l1", "tol", "objective", "dual_gap", "relative_gap"], float),
         **dict.fromkeys(["seconds", "train_accuracy"], float),
-        **dict.fromkeys(["test_rows", "test_accuracy"], type(None)),
-        **dict.fromkeys(["loss", "backend"], str),
+        **dict.fromkeys(["test_rows", "test_accuracy", "cv"], type(None)),
+        **dict.fromkeys(["loss", "backend", "data"], str),
         "labels": list,
         "converged": bool,
     }
