@@ -22,6 +22,7 @@ SECTIONS = (
     "many_fits",
     "many_classes",
     "derivatives",
+    "kernels",
     "footprint",
     "accuracy",
     "step_rules",

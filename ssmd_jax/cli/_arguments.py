@@ -3,6 +3,8 @@
 import argparse
 import contextlib
 import math
+import re
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -11,12 +13,12 @@ from ssmd_jax.cli._output import tell
 from ssmd_jax.cli._paper import paper
 from ssmd_jax.cli._predict import predict
 from ssmd_jax.cli._train import train
-from ssmd_jax.datasets import MAX_INDEX
+from ssmd_jax.datasets import MAX_INDEX, STANDARD_INPUT, is_number, label_value
 from ssmd_jax.svm import CLASS_LOSSES, JOINT_LOSSES, REGRESSION_LOSSES, describe_backend
 
 _FILES = (
     "A LIBSVM file has rows of `label index:value ...`, with rising indices from 0 to "
-    f"{MAX_INDEX}. It may be compressed with gzip, bzip2 or xz."
+    f"{MAX_INDEX}. It may be compressed with gzip, bzip2 or xz. The FILE - is standard input."
 )
 
 
@@ -45,8 +47,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_train(training)
     _add_predict(commands.add_parser("predict", help="label a file's rows with a saved model"))
     _add_paper(commands.add_parser("paper", help="rerun the experiment of Nedic and Lee"))
-    arguments = root.parse_args(argv)
-    if arguments.run is train and (cause := _loss_fault(arguments)):
+    # argparse would take the weight of a negative label for a flag.
+    words = sys.argv[1:] if argv is None else argv
+    arguments = root.parse_args([re.sub(r"^(?=-[\d.]\S*=)", " ", word) for word in words])
+    if arguments.run is train and (cause := _loss_fault(arguments) or _train_fault(arguments)):
         training.error(cause)
     return arguments
 
@@ -66,6 +70,18 @@ def _loss_fault(arguments: argparse.Namespace) -> str | None:
     return None
 
 
+def _train_fault(arguments: argparse.Namespace) -> str | None:
+    if arguments.file is arguments.test is STANDARD_INPUT:
+        return "standard input can be read only once, so FILE and --test cannot both be -"
+    if not (weights := arguments.class_weight):
+        return None
+    if arguments.loss not in CLASS_LOSSES:
+        return f"--class-weight needs a --loss for classes, but the loss is {arguments.loss}"
+    if "balanced" in weights:
+        return "--class-weight balanced takes no other weights" if weights[1:] else None
+    return "--class-weight names a label twice" if len(dict(weights)) < len(weights) else None
+
+
 def _add_train(command: argparse.ArgumentParser) -> None:
     command.set_defaults(run=train)
     command.description = (
@@ -78,12 +94,12 @@ def _add_train(command: argparse.ArgumentParser) -> None:
     add(
         "file",
         nargs="?",
-        type=_path,
+        type=_data,
         metavar="FILE",
         help="LIBSVM training file (default: scikit-learn's breast-cancer or diabetes data)",
     )
     add("--model", type=_path, help="save the model to this file")
-    add("--test", type=_path, metavar="FILE", help="also report on this LIBSVM file")
+    add("--test", type=_data, metavar="FILE", help="also report on this LIBSVM file")
     add(
         "--loss",
         choices=CLASS_LOSSES + REGRESSION_LOSSES,
@@ -94,7 +110,7 @@ def _add_train(command: argparse.ArgumentParser) -> None:
     )
     add(
         "--epsilon",
-        type=_number("zero or more", lambda value: 0 <= value < math.inf),
+        type=_nonnegative,
         help="the error that is ignored (default: 0), or where huber turns linear",
     )
     add(
@@ -119,6 +135,20 @@ def _add_train(command: argparse.ArgumentParser) -> None:
         help="strength of the penalty (default: %(default)s)",
     )
     strength("-c", type=_positive, help="LIBLINEAR's cost instead: strength = 1 / (C * rows)")
+    strength(
+        "--cv",
+        type=_whole(2),
+        metavar="FOLDS",
+        help="choose the strength by cross-validation instead, and show each one's score",
+    )
+    add(
+        "--class-weight",
+        nargs="+",
+        action="extend",
+        type=_class_weight,
+        metavar="WEIGHT",
+        help="`balanced`, or LABEL=WEIGHT for each class whose rows do not count once",
+    )
     add("--tol", type=_positive, default=1e-3, help="gap to certify, relative (default: 0.001)")
     add("--max-iter", type=_whole(1), default=1000, metavar="N", help="most epochs (default: 1000)")
     add("--seed", type=_whole(0), default=0, help="seed of the sampling (default: 0)")
@@ -141,9 +171,16 @@ def _add_predict(command: argparse.ArgumentParser) -> None:
     )
     command.epilog = _FILES
     add = command.add_argument
-    add("file", type=_path, metavar="FILE", help="LIBSVM file, with or without labels")
+    add("file", type=_data, metavar="FILE", help="LIBSVM file, with or without labels")
     add("--model", type=_path, required=True, help="a file saved by `ssmd-jax train --model`")
     add("--out", type=_path, metavar="FILE", help="write the labels here, not to standard output")
+    instead = command.add_mutually_exclusive_group().add_argument
+    instead("--scores", action="store_true", help="write scores in place of labels")
+    instead(
+        "--probabilities",
+        action="store_true",
+        help="write that of each class, if the loss was log_loss or multinomial",
+    )
     add("--json", action="store_true", help="print the report as one JSON object")
 
 
@@ -166,6 +203,21 @@ def _path(text: str) -> str:
     return text
 
 
+def _data(text: str) -> str:
+    return STANDARD_INPUT if text == "-" else _path(text)
+
+
+def _class_weight(text: str) -> str | tuple[float, float]:
+    label, equals, weight = text.strip().partition("=")
+    if text == "balanced":
+        return text
+    if not (equals and is_number(label)):
+        raise argparse.ArgumentTypeError(
+            f"must be balanced or LABEL=WEIGHT, and come after FILE, got {text.strip()!r}"
+        )
+    return label_value(label), _nonnegative(weight)
+
+
 def _number(rule: str, holds: Callable[[float], bool]) -> Callable[[str], float]:
     def convert(text: str) -> float:
         with contextlib.suppress(ValueError):
@@ -176,6 +228,7 @@ def _number(rule: str, holds: Callable[[float], bool]) -> Callable[[str], float]
     return convert
 
 
+_nonnegative = _number("zero or more", lambda value: 0 <= value < math.inf)
 _positive = _number("a positive number", lambda value: 0 < value < math.inf)
 
 

@@ -2,12 +2,17 @@
 
 import numpy as np
 
+from ssmd_jax._models import SavedModel, used_columns
 from ssmd_jax.cli._classes import classes_of
-from ssmd_jax.cli._model_file import SavedModel, used_columns
 from ssmd_jax.cli._output import tell
-from ssmd_jax.datasets import Examples, label_value
+from ssmd_jax.datasets import Examples, is_number, label_value
 
 Measures = dict[str, float | None]
+
+
+def _positions(model: SavedModel) -> dict[float, int]:
+    """Of the labels that a file can have. An estimator's may also be words."""
+    return {label_value(label): at for at, label in enumerate(model.labels) if is_number(label)}
 
 
 def measure(
@@ -21,8 +26,7 @@ def measure(
         errors = np.abs(predicted - examples.y)
         rmse = np.hypot.reduce(errors) / len(errors) ** 0.5
         return {"mae": float(errors.mean()), "rmse": float(rmse)}
-    known = {label_value(label): position for position, label in enumerate(model.labels)}
-    labels, codes = classes_of(examples)
+    known, (labels, codes) = _positions(model), classes_of(examples)
     truth = np.array([known.get(label_value(label), -1) for label in labels])[codes]
     return {"accuracy": float(np.mean(predicted == truth))}
 
@@ -39,11 +43,15 @@ def in_words(measures: Measures, rows: int, prefix: str = "") -> dict[str, str]:
 def note_unseen(model: SavedModel, examples: Examples, path: str) -> None:
     """Say what a file has that the training data had not."""
     used = used_columns(examples.X)
-    features = [str(index) for index in np.setdiff1d(used, model.indices)]
-    if features:
+    if model.features is None:
+        unseen = np.setdiff1d(used, model.indices)
+    else:  # An estimator's file leaves out the weights that are zero.
+        columns = used - model.first_index
+        unseen = used[(columns < 0) | (columns >= model.features)]
+    if features := list(map(str, unseen)):
         tell(f"note: {path}: ignoring features not seen in training: {_list(features)}")
     if model.labels and examples.spellings:
-        known = set(map(label_value, model.labels))
+        known = _positions(model)
         labels = [label for label in classes_of(examples)[0] if label_value(label) not in known]
         if labels:
             tell(

@@ -1,13 +1,10 @@
-"""Writing to the terminal, and to files without losing what they held."""
+"""Writing to the terminal, and checking where a file may be written."""
 
 import contextlib
 import os
-import secrets
-import shutil
 import sys
-from collections.abc import Iterator
-from pathlib import Path
 
+from ssmd_jax._core.files import draft_beside, is_stream
 from ssmd_jax.datasets import holds_examples
 
 
@@ -27,7 +24,7 @@ def check_destination(path: str, *inputs: str | None) -> None:
     """Raise now, before any work is done, if `replace(path, ...)` would fail or destroy data."""
     if os.path.isdir(path) or not os.path.basename(path):
         raise ValueError(f"{path} is a folder. Give the name of a file in it.")
-    if _is_stream(path):
+    if is_stream(path):
         return
     if os.path.exists(path):
         if any(name and os.path.exists(name) and os.path.samefile(path, name) for name in inputs):
@@ -38,42 +35,7 @@ def check_destination(path: str, *inputs: str | None) -> None:
             raise ValueError(f"{path} is read-only. Write to another file.")
     if not os.path.isdir(os.path.dirname(os.path.realpath(path))):
         raise ValueError(f"cannot write {path}: its folder does not exist. Create it first.")
-    with _draft_beside(path) as draft:
+    with draft_beside(path) as draft:
         draft.touch(exist_ok=False)
         with contextlib.suppress(FileNotFoundError):
             os.stat(path)  # Fails for a name that is too long, or a loop of links.
-
-
-def replace(path: str, text: str) -> None:
-    """Write a file so that at every moment it has either its old content or the new."""
-    if _is_stream(path):
-        with open(path, "a", encoding="utf-8") as stream:
-            stream.write(text)
-        return
-    with _draft_beside(path) as draft:
-        with open(draft, "x", encoding="utf-8") as file:
-            with contextlib.suppress(OSError):  # No old file, or a disk without permissions.
-                shutil.copymode(path, draft)
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, os.path.realpath(path))
-
-
-def _is_stream(path: str) -> bool:
-    """Whether `path` is a device, a pipe or an open descriptor, which must not be renamed over."""
-    descriptor = os.path.abspath(path).startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/"))
-    return descriptor or (os.path.exists(path) and not os.path.isfile(path))
-
-
-@contextlib.contextmanager
-def _draft_beside(path: str) -> Iterator[Path]:
-    """A temporary name in the same folder, since a rename is atomic only within one disk."""
-    draft = Path(os.path.realpath(path)).with_name(f".ssmd-jax-{secrets.token_hex(8)}.tmp")
-    try:
-        yield draft
-    except OSError as error:
-        raise OSError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()

@@ -3,12 +3,29 @@
 import argparse
 import json
 import sys
+from typing import Any
+
+import numpy as np
 
 from ssmd_jax._core.extras import import_extra
+from ssmd_jax._core.files import replace
+from ssmd_jax._models import SavedModel, load, log_probabilities
 from ssmd_jax.cli._measures import in_words, measure, note_unseen
-from ssmd_jax.cli._model_file import load
-from ssmd_jax.cli._output import check_destination, print_fields, replace, tell
-from ssmd_jax.datasets import read
+from ssmd_jax.cli._output import check_destination, print_fields, tell
+from ssmd_jax.datasets import Examples, read
+
+
+def _numbers(model: SavedModel, examples: Examples, kind: str) -> list[Any]:
+    """For each row its "scores" or its "probabilities", or its one score."""
+    numbers = np.concatenate(list(model.scores(examples.X)))
+    if kind == "probabilities":
+        multinomial = model.probabilities == "multinomial"
+        numbers = np.exp(log_probabilities(numbers, multinomial=multinomial))
+    return (numbers[:, 0] if numbers.shape[1] == 1 else numbers).tolist()
+
+
+def _line(answer: object) -> str:
+    return " ".join(map(str, answer if isinstance(answer, list) else [answer])) + "\n"
 
 
 def predict(arguments: argparse.Namespace) -> None:
@@ -16,22 +33,34 @@ def predict(arguments: argparse.Namespace) -> None:
     if arguments.out:
         check_destination(arguments.out, arguments.file, arguments.model)
     model = load(arguments.model)
+    if arguments.probabilities and not model.probabilities:
+        raise ValueError(
+            f"{arguments.model} gives no probabilities. Use --scores, or train a classifier anew "
+            "with --loss log_loss or multinomial."
+        )
     examples = read(arguments.file, need_labels=False, allow_integers=True)
     note_unseen(model, examples, arguments.file)
     predicted = model.predict(examples.X)
     answers = [model.labels[at] for at in predicted] if model.labels else predicted.tolist()
     measures = measure(model, examples, predicted)
     fields = in_words(measures, len(answers))
+    report = {"rows": len(answers), **measures, "predictions": None if arguments.out else answers}
+    kind = "scores" if arguments.scores else "probabilities" if arguments.probabilities else None
+    if kind:
+        answers = _numbers(model, examples, kind)
+        report |= {"labels": model.labels or None, kind: None if arguments.out else answers}
+        if model.labels:
+            several = isinstance(answers[0], list)
+            fields["columns"] = " ".join(model.labels if several else model.labels[1:])
 
     if arguments.out:
-        replace(arguments.out, "".join(f"{answer}\n" for answer in answers))
+        replace(arguments.out, "".join(map(_line, answers)))
     if arguments.json:
-        shown = None if arguments.out else answers
-        print(json.dumps({"rows": len(answers), **measures, "predictions": shown}))
+        print(json.dumps(report))
     elif arguments.out:
-        print_fields({**fields, "predictions": arguments.out})
+        print_fields({**fields, kind or "predictions": arguments.out})
     else:
-        sys.stdout.writelines(f"{answer}\n" for answer in answers)
+        sys.stdout.writelines(map(_line, answers))
         sys.stdout.flush()
         for name, text in fields.items():
             tell(f"{name} {text}")

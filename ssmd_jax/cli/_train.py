@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import math
 import re
 import sys
 import time
@@ -12,10 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ssmd_jax._core.extras import import_extra
+from ssmd_jax._models import SavedModel, save, take_columns, used_columns
 from ssmd_jax.cli._classes import classes_of, look_like_measurements
+from ssmd_jax.cli._estimator import estimator_for, search_of
 from ssmd_jax.cli._measures import in_words, measure, note_unseen
-from ssmd_jax.cli._model_file import SavedModel, save, take_columns, used_columns
 from ssmd_jax.cli._output import check_destination, print_fields, tell
+from ssmd_jax.cli._report import fields_of, table_of, why_missed
 from ssmd_jax.datasets import Examples, read
 from ssmd_jax.svm import CLASS_LOSSES, MOST_CLASSES, Backend, Matrix, check_loss, choose_backend
 
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 # Beyond this, labels with fractions are surely measurements, and each would get its own SVM.
 _MOST_FRACTIONAL_CLASSES = 20
+_BUNDLED = {True: "breast cancer", False: "diabetes"}  # by whether the loss is for classes
 _REGRESS = "For a regression, pass --loss epsilon_insensitive or another regression loss."
 
 
@@ -34,6 +36,7 @@ def train(arguments: argparse.Namespace) -> None:
     if arguments.model:
         check_destination(arguments.model, arguments.file, arguments.test)
     classifies = arguments.loss in CLASS_LOSSES
+    data = arguments.file or f"{_BUNDLED[classifies]} (scikit-learn, standardised)"
     examples = read(arguments.file, allow_integers=True) if arguments.file else _bundled(classifies)
     labels, y = classes_of(examples) if classifies else ([], examples.y)
     if classifies:
@@ -45,6 +48,12 @@ def train(arguments: argparse.Namespace) -> None:
     test = read(arguments.test, allow_integers=True) if arguments.test else None
 
     model, report = _fit(examples, labels, y, arguments)
+    report["data"] = data
+    if not arguments.file:
+        tell(
+            f"note: no FILE was given, so this is a model of the bundled {_BUNDLED[classifies]} "
+            "data. To train on standard input, give - as FILE."
+        )
     if arguments.model:
         save(model, arguments.model)
         if not arguments.file:
@@ -61,10 +70,12 @@ def train(arguments: argparse.Namespace) -> None:
     else:
         measures = in_words(on_train, report["rows"], "train ")
         measures |= in_words(on_test, report["test_rows"], "test ")
-        print_fields(_fields(report, measures, arguments))
+        if report["cv"]:
+            print(table_of(report["cv"]))
+        print_fields(fields_of(report, measures, arguments))
     if not report["converged"]:
         sys.stdout.flush()
-        tell(_missed(report, arguments))
+        tell(why_missed(report, arguments))
 
 
 def _check_backend(backend: Backend) -> None:
@@ -98,33 +109,6 @@ def _check_classes(labels: list[str], examples: Examples, path: str) -> None:
         )
 
 
-def _estimator(
-    arguments: argparse.Namespace, rows: int, classifies: bool
-) -> "SSMDClassifier | SSMDRegressor":
-    from ssmd_jax.estimators import SSMDClassifier, SSMDRegressor
-
-    alpha = 1 / (arguments.c * rows) if arguments.c else arguments.l2
-    if not 0 < alpha < math.inf:
-        raise ValueError(f"-c {arguments.c:g} makes the penalty {alpha:g}. Choose one nearer to 1.")
-    progress = sys.stderr.isatty()
-    if progress:
-        import_extra("tqdm", "cli")
-    estimator = (SSMDClassifier if classifies else SSMDRegressor)(
-        alpha,
-        loss=arguments.loss,
-        l1_ratio=arguments.l1_ratio,
-        fit_intercept=not arguments.no_intercept,
-        tol=arguments.tol,
-        max_iter=arguments.max_iter,
-        random_state=arguments.seed,
-        verbose=int(progress),
-        finish=not arguments.no_finish,
-        backend=arguments.backend,
-    )
-    numbers = {"epsilon": arguments.epsilon, "quantile": arguments.quantile}
-    return estimator.set_params(**{name: v for name, v in numbers.items() if v is not None})
-
-
 def _tell_of_columns(
     estimator: "SSMDClassifier | SSMDRegressor", X: Matrix, indices: np.ndarray
 ) -> None:
@@ -146,11 +130,11 @@ def _tell_of_columns(
 def _fit(
     examples: Examples, labels: list[str], y: np.ndarray, arguments: argparse.Namespace
 ) -> tuple[SavedModel, dict[str, Any]]:
-    estimator = _estimator(arguments, len(y), classifies=bool(labels))
+    estimator = estimator_for(arguments, labels, y)
     # The solver's memory grows with the width, so it sees only the features that occur.
     indices = used_columns(examples.X)
     X = take_columns(examples.X, indices)
-    if labels and look_like_measurements(X, y):
+    if labels and look_like_measurements(y):
         tell(
             f"note: {arguments.file}: the {len(labels)} labels look like measurements, but each is "
             f"trained as a class. {_REGRESS}"
@@ -176,13 +160,16 @@ def _fit(
         # A saved model always applies to features as they stand in a file.
         weights = weights / deviation
         intercepts = intercepts - weights @ mean
-    return SavedModel(labels, indices, weights, intercepts), {
+    probabilities = arguments.loss if hasattr(estimator, "predict_proba") else None
+    strength = estimator.alpha_ if arguments.cv else estimator.alpha
+    return SavedModel(labels, indices, weights, intercepts, probabilities), {
         "rows": len(y),
         "features": len(indices),
         "labels": labels or None,
         "loss": arguments.loss,
-        "l2": estimator.alpha * (1 - arguments.l1_ratio),
-        "l1": estimator.alpha * arguments.l1_ratio,
+        "l2": strength * (1 - arguments.l1_ratio),
+        "l1": strength * arguments.l1_ratio,
+        "cv": search_of(estimator) if arguments.cv else None,
         "tol": arguments.tol,
         "objective": objective,
         "dual_gap": gap,
@@ -193,44 +180,3 @@ def _fit(
         "backend": estimator.backend_,
         "seconds": seconds,
     }
-
-
-def _fields(
-    report: dict[str, Any], measures: dict[str, str], arguments: argparse.Namespace
-) -> dict[str, str]:
-    labels, verdict = report["labels"], "met" if report["converged"] else "MISSED"
-    bundled = f"{'breast cancer' if labels else 'diabetes'} (scikit-learn, standardised)"
-    sizes = f"{report['rows']} rows, {report['features']} features"
-    sparsity = {"l1": f"{report['l1']:g}", "nonzero weights": str(report["nonzeros"])}
-    compiled = ", compilation included" if report["backend"] == "xla" else ""
-    return {
-        "data": f"{arguments.file or bundled}: {sizes}"
-        + (f", {len(labels)} classes" if labels else ""),
-        "loss": report["loss"],
-        "l2": f"{report['l2']:g}",
-        **(sparsity if report["l1"] else {}),
-        "objective": f"{report['objective']:.8g}",
-        "certified gap": f"{report['dual_gap']:.2e} ({report['relative_gap']:.2e} of the "
-        f"objective; tol {report['tol']:g} {verdict})",
-        "epochs": str(report["epochs"]),
-        **measures,
-        "backend": report["backend"],
-        "time": f"{report['seconds']:.2f} s{compiled}",
-        **({"model": arguments.model} if arguments.model else {}),
-    }
-
-
-def _missed(report: dict[str, Any], arguments: argparse.Namespace) -> str:
-    if report["epochs"] < arguments.max_iter:
-        remedy = "Rounding errors keep it from falling. Raise --tol"
-    elif arguments.no_finish:
-        remedy = "Leave out --no-finish, raise --max-iter or --tol"
-    else:
-        remedy = "Raise --max-iter or --tol"
-    inflated = report["relative_gap"] <= report["tol"]
-    objective = "an objective that outliers inflate" if inflated else "the objective"
-    return (
-        f"warning: --tol {report['tol']:g} was missed: the certified gap is "
-        f"{report['relative_gap']:.2e} of {objective}. {remedy}, scale the features, or use a "
-        + ("smaller -c." if arguments.c else "larger --l2.")
-    )

@@ -8,11 +8,15 @@ import gzip
 import io
 import lzma
 import os
+import sys
 import zlib
 from collections.abc import Callable, Generator
 from typing import Any
 
 FilePath = str | os.PathLike[str]
+
+STANDARD_INPUT = type("StandardInput", (str,), {})("standard input")
+"""A path that stands for it. It is a string of its own, so no file's name can be taken for it."""
 
 MAX_LINE = 2**25
 """Characters. A line is held whole, and a small compressed file can hide one of any length."""
@@ -46,7 +50,8 @@ def numbered_rows(path: FilePath) -> Generator[tuple[int, str], None, None]:
     The file is read once and never rewound, so it may be a pipe.
     """
     with contextlib.ExitStack() as stack:
-        stream: Any = stack.enter_context(open(path, "rb"))
+        stream: Any = sys.stdin.buffer if path is STANDARD_INPUT else io.FileIO(path)
+        stream = stack.enter_context(io.BufferedReader(stream))
         start = stream.peek(8)
         for signature, kind in _ARCHIVES.items():
             if start.startswith(signature):

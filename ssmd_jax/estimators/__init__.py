@@ -13,9 +13,17 @@ import_extra("sklearn", "sklearn")
 
 from ssmd_jax.estimators._classifier import SSMDClassifier, SSMDClassifierCV  # noqa: E402
 from ssmd_jax.estimators._diagnosis import cause_of_miss, hidden_cell  # noqa: E402
+from ssmd_jax.estimators._model_file import load_model, save_model  # noqa: E402
 from ssmd_jax.estimators._regressor import SSMDRegressor, SSMDRegressorCV  # noqa: E402
 
-__all__ = ["SSMDClassifier", "SSMDClassifierCV", "SSMDRegressor", "SSMDRegressorCV"]
+__all__ = [
+    "SSMDClassifier",
+    "SSMDClassifierCV",
+    "SSMDRegressor",
+    "SSMDRegressorCV",
+    "load_model",
+    "save_model",
+]
 
 # A pickle names the module of its class, and this is the one that will never move.
 for _name in __all__:

@@ -37,22 +37,22 @@ class _Scorer:
     """A scorer that gets the weights of the rows, unless it declines them or cannot take them."""
 
     def __init__(self, scorer: Callable[..., float]) -> None:
-        self._scorer, self._weighs = scorer, True
+        self._scorer, self.weighs = scorer, True
         if _routing():
             requests = get_routing_for_object(scorer).score.requests
-            self._weighs = requests.get("sample_weight") in (None, True, "sample_weight")
+            self.weighs = requests.get("sample_weight") in (None, True, "sample_weight")
 
     def __call__(
         self, model: SingleAlpha, X: Matrix, y: ArrayLike, weights: Any, metadata: Metadata
     ) -> float:
-        if weights is not None and self._weighs:
+        if weights is not None and self.weighs:
             try:
                 return self._scorer(model, X, y, sample_weight=weights, **metadata)
             except TypeError as error:
                 # A scorer's signature does not tell what the metric inside it accepts.
                 if "unexpected keyword argument 'sample_weight'" not in str(error):
                     raise
-            self._weighs = False
+            self.weighs = False
             warnings.warn(
                 f"The scoring {self._scorer} does not support sample_weight, so its scores are "
                 "not weighted. Give it that argument.",
@@ -64,6 +64,36 @@ class _Scorer:
 def _rows_of(value: Any, rows: np.ndarray, count: int) -> Any:
     """Metadata with an entry for each row follows the rows into a fold."""
     return np.asarray(value)[rows] if np.shape(value)[:1] == (count,) else value
+
+
+class _HeldOut:
+    """The rows of a fold that a model is scored on."""
+
+    def __init__(
+        self, X: Matrix, y: np.ndarray, weights: Any, metadata: Metadata, rows: np.ndarray
+    ) -> None:
+        self._all, self._rows = (X, y, weights, metadata), rows
+        self._arguments = self._taken(rows)
+
+    def _taken(self, rows: np.ndarray) -> tuple[Matrix, np.ndarray, Any, Metadata]:
+        X, y, weights, metadata = self._all
+        metadata = {name: _rows_of(value, rows, len(y)) for name, value in metadata.items()}
+        return X[rows], y[rows], _rows_of(weights, rows, len(y)), metadata
+
+    def score(self, scorer: _Scorer, model: SingleAlpha) -> float:
+        """A score of probabilities wants to see every class, so it gets rows of no weight."""
+        try:
+            return scorer(model, *self._arguments)
+        except ValueError:
+            labels, firsts = np.unique(self._all[1], return_index=True)
+            missing = firsts[~np.isin(labels, self._arguments[1])]
+            if not (model._classifies and len(missing) and scorer.weighs):
+                raise
+        X, y, weights, metadata = self._taken(np.append(self._rows, missing))
+        weights = np.where(
+            np.arange(len(y)) < len(self._rows), 1 if weights is None else weights, 0
+        )
+        return scorer(model, X, y, weights, metadata)
 
 
 class AlphaSearch(LinearModel):
@@ -142,13 +172,12 @@ class AlphaSearch(LinearModel):
             for row, (_, test), path in zip(scores, folds, results, strict=True):
                 test = np.arange(len(y))[test]
                 test = test if given is None else test[given[test] > 0]
-                extra = {k: _rows_of(v, test, len(y)) for k, v in routed.scorer.score.items()}
-                held_out = X[test], y[test], _rows_of(given, test, len(y)), extra
+                held_out = _HeldOut(X, y, given, routed.scorer.score, test)
                 for column, solved in enumerate(path):
                     model = self._at(float(alphas[column]))
                     model.__dict__.pop("feature_names_in_", None)  # The rows are an array by now.
                     model._keep(targets, solved)
-                    row[column] = scorer(model, *held_out) if len(test) else np.nan
+                    row[column] = held_out.score(scorer, model) if len(test) else np.nan
 
             best = _best(alphas, scores)
             self._train(run, targets, weights, penalties[best])

@@ -5,11 +5,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 
 from ssmd_jax import losses
+from ssmd_jax._models import log_probabilities
 from ssmd_jax.estimators import _data
 from ssmd_jax.estimators._alpha_search import AlphaSearch
 from ssmd_jax.estimators._base import Bounds, LinearModel, Seed
@@ -84,11 +84,8 @@ class _Classifier(ClassifierMixin, LinearModel):
     @available_if(_has_probabilities)
     def predict_log_proba(self, X: Matrix) -> np.ndarray:
         """The logarithm of `predict_proba`. It stays finite where that rounds to zero."""
-        scores = self.decision_function(X)
-        if scores.ndim == 1:
-            return special.log_expit(np.column_stack([-scores, scores]))
-        logits = scores if self._is(losses.Multinomial) else special.log_expit(scores)
-        return special.log_softmax(logits, axis=1)
+        scores = np.concatenate(list(self._scores(X)))
+        return log_probabilities(scores, multinomial=self._is(losses.Multinomial))
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Matrix) -> np.ndarray:

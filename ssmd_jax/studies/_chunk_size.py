@@ -6,12 +6,13 @@ to make them small. Costs are counted in bytes of memory traffic.
 """
 
 import math
-import os
 import weakref
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import Jaxpr, primitives
+
+from ssmd_jax._core.memory import memory_of
 
 PROBE = 9973
 """The chunk to trace. It is prime, so an array whose size it divides has an axis for the runs."""
@@ -57,15 +58,6 @@ def _cost(jaxpr: Jaxpr) -> _Cost:
         memory += _bytes(equation.outvars)[1] + sum(body.memory for body in bodies)
     _costs[jaxpr] = _Cost(shared, own, memory)
     return _costs[jaxpr]
-
-
-def memory_of(device: Any = None) -> float:
-    """The bytes of an accelerator, or of the host. Infinite if the system does not say."""
-    if device is not None and device.platform != "cpu":
-        return (device.memory_stats() or {}).get("bytes_limit", math.inf)
-    if not hasattr(os, "sysconf"):
-        return math.inf
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def choose(probe: Jaxpr, device: Any, num_runs: int, num_workers: int) -> int:

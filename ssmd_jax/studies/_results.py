@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from ssmd_jax._core import vector
+from ssmd_jax._core.memory import memory_of
 from ssmd_jax._core.value import PyTree
-from ssmd_jax.studies._chunk_size import memory_of
 
 _SCANNED_AT_ONCE = 2**14  # runs, so that no index is as long as the study
 

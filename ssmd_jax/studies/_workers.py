@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from ssmd_jax._core import cpus
+from ssmd_jax._core.memory import memory_of
 from ssmd_jax.studies import _chunk_size
 from ssmd_jax.studies._processes import spans_processes
 from ssmd_jax.studies._program import Program, Runner
@@ -86,7 +87,7 @@ def run_program(
             size = min(chunk_size, num_runs)
             runners = [program.on(device, size) for device in own[: math.ceil(left / size)]]
             need = max(1, *pool.map(Runner.compile, runners))
-        threads = int(max(1, min(threads, _chunk_size.memory_of(own[0]) / 2 / need)))
+        threads = int(max(1, min(threads, memory_of(own[0]) / 2 / need)))
         is_mine = itertools.cycle([device in own for device in devices])
         chunks = itertools.compress(chunks_of(done, program.members, size), is_mine)
         for chunk, error in _finish(pool, runners * threads, chunks, keep):

@@ -18,6 +18,7 @@ from ssmd_jax.svm._inputs import (
     is_jax_sparse,
     on_host,
 )
+from ssmd_jax.svm._kernel import KernelFeatures, kernel_features
 from ssmd_jax.svm._problem import (
     NEVER,
     AnyLoss,
@@ -39,4 +40,12 @@ from ssmd_jax.svm._targets import (
     check_targets,
 )
 
-__all__ = ["Fit", "duality_gap", "fit", "fit_path", "objective"]
+__all__ = [
+    "Fit",
+    "KernelFeatures",
+    "duality_gap",
+    "fit",
+    "fit_path",
+    "kernel_features",
+    "objective",
+]

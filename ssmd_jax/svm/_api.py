@@ -13,6 +13,7 @@ from ssmd_jax.losses import Joint
 from ssmd_jax.svm import _against_the_rest, _inputs, _targets
 from ssmd_jax.svm._backends import Backend, launch
 from ssmd_jax.svm._derivative import differentiable_fit
+from ssmd_jax.svm._padding import without_nan
 from ssmd_jax.svm._problem import (
     NEVER,
     AnyLoss,
@@ -68,7 +69,7 @@ def fit(
     tol: Number = 1e-3,
     max_epochs: int = 1000,
     batch_size: int | None = None,
-    start: tuple[Array, Number] | None = None,
+    start: Fit | tuple[Array, Number] | None = None,
     method: Literal["restarted", "plain"] = "restarted",
     finish: bool = True,
     mesh: jax.sharding.Mesh | None = None,
@@ -90,12 +91,13 @@ def fit(
             then fits each against the rest, and the objectives and the gaps are summed.
         l1: The strength of the L1 term.
         bounds: `(lower, upper)` on the weights w. Each is a number, one per feature, or None.
-        sample_weight: The weights of the mean. A weight of 2 is the row given twice.
+        sample_weight: The weights of the mean. A weight of 2 is the row given twice. A row of
+            weight 0 is ignored, whatever its features and its target are.
         fit_intercept: Whether there is an intercept b. It has no penalty and no bounds.
         tol: Stop once the duality gap is at most `tol` times the objective.
         max_epochs: The most epochs and Newton steps.
         batch_size: The rows in a minibatch, on each device. None chooses from 32 to 256.
-        start: `(coef, intercept)` to start from.
+        start: A `Fit` or `(coef, intercept)` to start from.
         method: "restarted" is the full solver. "plain" is the paper's form: Euclidean minibatch
             steps by `stepsizes.tseng`, one average and no Newton steps.
         finish: Whether Newton steps take over once SSMD slows down.
@@ -113,9 +115,9 @@ def fit(
     strengths = l2.strengths if isinstance(l2, _Path) else [(l2, l1)]
     X, loss = _inputs.check_matrix(X), _inputs.check_loss(loss)
     (count, width), classes = X.shape, _targets.check_classes(num_classes, loss)
-    y = _targets.check_targets(y, count, loss, classes)
     weights = _inputs.check_weights(sample_weight, count)
-    if loss.classifies and not classes:
+    y = _targets.check_targets(y, count, loss, classes, weights)
+    if loss.classifies and not classes and checks.flag("fit_intercept", fit_intercept):
         _targets.check_two_classes(y, weights)
     box = _inputs.check_bounds(bounds, width)
     penalties = [_inputs.check_penalty(l2, l1, box) for l2, l1 in strengths]
@@ -134,9 +136,10 @@ def fit(
     if method == "plain":
         rule = 'positive with method="plain", whose stepsizes it sets'
         checks.require("l2", [penalty.l2 for penalty in penalties], rule, lambda l2: l2 > 0)
+    start = (start.coef, start.intercept) if isinstance(start, Fit) else start
     if start is not None and (not isinstance(start, tuple) or len(start) != 2):
-        raise TypeError("start must be a pair: (coef, intercept).")
-    model = None if start is None else _inputs.check_model(*start, width, classes)
+        raise TypeError("start must be a Fit, or a pair: (coef, intercept).")
+    model = None if start is None else _inputs.check_model(start[0], start[1], width, classes)
     how = Method(
         fit_intercept=checks.flag("fit_intercept", fit_intercept),
         batch_size=batch_size,
@@ -208,12 +211,13 @@ def objective(
     """
     X, loss = _inputs.check_matrix(X), _inputs.check_loss(loss)
     (count, width), classes = X.shape, _targets.check_classes(num_classes, loss)
-    y = _targets.check_targets(y, count, loss, classes)
     weights = _inputs.check_weights(sample_weight, count)
+    y = _targets.check_targets(y, count, loss, classes, weights)
     checks.nonnegative_scalar("l2", l2)
     penalty: Regularizer = _inputs.penalty_of(l2, l1, _inputs.check_bounds(bounds, width))
     _targets.check_joint_penalty(loss, bounds, l1=penalty.corners is not None)
     coef, intercept = _inputs.check_model(coef, intercept, width, classes)
+    X, (weights,) = without_nan(X, [weights])
     coef, scores = floats.real(coef), scores_of(X, coef, intercept)
     values = _row_losses(loss, floats.real(y), scores)
     if weights is not None:
@@ -255,8 +259,8 @@ def duality_gap(
     """
     X, loss = _inputs.check_matrix(X), _inputs.check_loss(loss)
     (count, width), classes = X.shape, _targets.check_classes(num_classes, loss)
-    y = _targets.check_targets(y, count, loss, classes)
     weights = _inputs.check_weights(sample_weight, count)
+    y = _targets.check_targets(y, count, loss, classes, weights)
     penalty = _inputs.check_penalty(l2, l1, _inputs.check_bounds(bounds, width))
     _targets.check_joint_penalty(loss, bounds, l1=penalty.corners is not None)
     model = _inputs.check_model(coef, intercept, width, classes)

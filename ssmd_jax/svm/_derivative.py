@@ -19,9 +19,10 @@ from jax.sharding import Mesh
 from ssmd_jax._core import checks, floats
 from ssmd_jax._core.control import in_any_problem
 from ssmd_jax._core.value import Number, PyTree
-from ssmd_jax.losses import Hinge, Joint, Loss
+from ssmd_jax.losses import Hinge, Joint, Loss, Quantile
 from ssmd_jax.svm import _inputs
 from ssmd_jax.svm._backends import Backend, launch, mesh_of
+from ssmd_jax.svm._padding import without_nan
 from ssmd_jax.svm._problem import (
     NEVER,
     AnyLoss,
@@ -186,7 +187,8 @@ def _to_the_middle(
         own = 1.0 * (jnp.arange(len(scores))[:, None] == given.targets)
         in_use, present = classes_in_use(own, dual, dual.max()) & real, at.fit.intercept != NEVER
         return middle_of_classes(jnp, scores - own, in_use, present, least=lambda local: local)
-    room = room_for_scores(jnp, _in_floats(new.loss), _targets(new), dual, scores)
+    loss = _in_floats(new.loss._formula() if isinstance(new.loss, Quantile) else new.loss)
+    room = room_for_scores(jnp, loss, _targets(new), dual, scores)
     rise, fall = (side.min(where=real, initial=jnp.inf) for side in room)
     return (rise - fall) / 2
 
@@ -288,6 +290,7 @@ def _polished_and_tangent(
         None if isinstance(r, SymbolicZero) or jax.typeof(r).dtype == jax.dtypes.float0 else r
         for r in rates
     ]
+    X = without_nan(X, [task.weights for task in tasks])[0]
     X_rate, task_rates, loss_rate, _ = holes.filled(rates, [None] * len(holes.constants))
     arguments = [
         (_Arguments.of(X, task, loss), _Arguments.of(X_rate, rate, loss_rate))

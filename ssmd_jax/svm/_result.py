@@ -1,13 +1,16 @@
 """What a backend returns: a fit, a fit that is ready to be differentiated, or a derivative."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ssmd_jax._core import checks
 from ssmd_jax._core.value import STATIC, PyTree, Value
 from ssmd_jax.svm._scores import scores_of
 
@@ -39,7 +42,8 @@ class BackendName:
 class Fit(Value):
     """A trained linear model and the proof of its quality. It is a pytree.
 
-    With `num_classes`, the classes are the first axis of `coef`, `intercept` and `dual`.
+    With `num_classes`, the classes are the first axis of `coef`, `intercept` and `dual`. The axes
+    of a path or of a `vmap` come before all others, and `fits[i]` picks one fit along them.
 
     Attributes:
         coef: The weights w.
@@ -66,6 +70,17 @@ class Fit(Value):
     def backend(self) -> str:
         """The backend that trained it, which is "native" or "xla"."""
         return self._backend.name
+
+    def __getitem__(self, index: Any) -> "Fit":
+        """Some of the fits of a path or of a `vmap`. The index is one into `objective`."""
+        shape = np.shape(self.objective)
+        if not shape:
+            raise TypeError("This is a single fit. Only those of a path or a vmap can be indexed.")
+        # NumPy refuses an index that is out of range, which JAX would clip.
+        places: Any = np.arange(math.prod(shape)).reshape(shape)
+        places = (jnp.asarray(places) if checks.is_traced(index) else places)[index]
+        flat = jax.tree.map(lambda a: a.reshape(math.prod(shape), *a.shape[len(shape) :]), self)
+        return jax.tree.map(lambda leaf: leaf[places], flat)
 
     def decision_function(self, X: Any) -> jax.Array:
         """The score <x, w> + b of each row of `X`, which may be dense or sparse.

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ssmd_jax import losses
 from ssmd_jax._core import checks
 from ssmd_jax.svm._inputs import as_array, check_per_row
+from ssmd_jax.svm._padding import with_valid_targets
 from ssmd_jax.svm._problem import AnyLoss, Array, Method
 
 MOST_CLASSES = 10_000
@@ -59,7 +60,13 @@ def _checked_labels(y: Array, classes: int) -> Array:
     return y.astype(np.int32)
 
 
-def check_targets(y: ArrayLike, count: int, loss: AnyLoss, classes: tuple[int, ...] = ()) -> Array:
+def check_targets(
+    y: ArrayLike,
+    count: int,
+    loss: AnyLoss,
+    classes: tuple[int, ...] = (),
+    weights: Array | None = None,
+) -> Array:
     y = as_array(y)
     if y.ndim == 2 and y.shape[0] == count and y.shape[1] > 1:
         remedy = (
@@ -69,7 +76,7 @@ def check_targets(y: ArrayLike, count: int, loss: AnyLoss, classes: tuple[int, .
             f"y must have one entry for each of the {count} rows of X, got shape {y.shape}. "
             + ("For one-hot labels, pass y.argmax(1)." if classes else remedy)
         )
-    y = check_per_row("y", y, count)
+    y = with_valid_targets(check_per_row("y", y, count), weights, loss, classes)
     if classes:
         return _checked_labels(y, *classes)
     if not checks.is_readable(y):
@@ -97,7 +104,9 @@ def check_two_classes(y: Array, weights: Array | None) -> None:
         positive = np.asarray(y) > 0
         positive = positive if weights is None else positive[np.asarray(weights) > 0]
         if positive.all() or not positive.any():
-            raise ValueError("y has one class only. An SVM needs weighted rows of both classes.")
+            raise ValueError(
+                "y has one class only. An SVM with an intercept needs weighted rows of both."
+            )
 
 
 def _refuse_for_joint(loss: AnyLoss, option: str, given: object) -> None:

@@ -51,10 +51,6 @@ class NativeData:
             self.matrix = NativeMatrix(_inputs.without_repeats(X), workers)
             self.squared_norms, _ = self.matrix.measure()
         self.total_squares = self.squared_norms.reshape(-1, self.count).sum(1)
-        self.finite = np.isfinite(self.total_squares)
-        for index in np.flatnonzero(~self.finite):  # A square that overflows may have no weight.
-            own = X if self.matrices == 1 else X[index * self.count : (index + 1) * self.count]
-            self.finite[index] = _inputs.first_not_finite(own) is None
 
     def own_rows(self, index: int) -> NativeMatrix:
         """Those of one matrix."""
@@ -73,7 +69,7 @@ class NativeData:
         else:
             weights = normalised(np.asarray(task.weights, float))
         targets = signed(np.asarray(task.targets), loss)
-        if not (self.finite[index] and np.isfinite(targets).all()):
+        if not np.isfinite(targets).all():
             weights[:] = np.nan
         if not weights.all():
             present = np.flatnonzero(weights)

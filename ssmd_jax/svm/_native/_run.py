@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
+from ssmd_jax._core.memory import memory_of
 from ssmd_jax.svm import _inputs
 from ssmd_jax.svm._native._batch import Batch, Stack
 from ssmd_jax.svm._native._data import NativeData
@@ -16,6 +17,7 @@ from ssmd_jax.svm._problem import (
     Array,
     LinearProblem,
     Matrix,
+    Method,
     Model,
     Request,
     Task,
@@ -29,6 +31,7 @@ _CHAIN = 8  # A path is cut into chains of so many penalties, each started from 
 _SMALL = 2**15  # A smaller sparse matrix is made dense, so that both forms give the same model.
 _COLUMN_COST = 8  # of the vectors of a fit, in entries for each column
 _WORTH_DROPPING = 0.9  # Empty columns are dropped if that leaves under this share of all.
+_JOINT_BYTES = 88  # the least that a joint loss needs for each row and class
 _USEFUL_GAP = 0.5  # A first try that ends above this share of its objective is discarded.
 
 
@@ -54,6 +57,17 @@ def _with_columns(X: Matrix, columns: np.ndarray) -> Matrix:
     slots[columns] = np.arange(len(columns))
     entries = X.data[: X.nnz], slots[X.indices[: X.nnz]], X.indptr
     return type(X)(entries, shape=(X.shape[0], len(columns)))
+
+
+def _check_memory(count: int, method: Method) -> None:
+    for classes in method.classes:
+        if (needed := _JOINT_BYTES * count * classes) > memory_of():
+            raise ValueError(
+                f"A joint loss on {count} rows of {classes} classes needs over {needed / 1e9:.1f} "
+                f"GB, and this process may use {memory_of() / 1e9:.1f}: rows times classes is "
+                f"limited to {int(memory_of() // _JOINT_BYTES)}. Merge rare classes, use a loss of "
+                "two classes, or a regression loss if the labels are measurements."
+            )
 
 
 class _Part:
@@ -107,7 +121,7 @@ class _Part:
     def _rows_in_use(self, every: Task) -> np.ndarray | None:
         """Those to which some problem gives weight, unless that is all. The rest change nothing."""
         data = self._data
-        if every.weights is None or data.matrices > 1 or not data.finite.all():
+        if every.weights is None or data.matrices > 1:
             return None
         used = every.weights.any(0) | ~np.isfinite(every.targets).all(0)
         return np.flatnonzero(used) if used.any() and not used.all() else None
@@ -219,6 +233,7 @@ def run(
         (X.rows.shape[0] // batch.matrices, X.rows.shape[1]),
         batch.by_matrix.shape[1],
     )
+    _check_memory(count, request.method)
     if out is None:
         kind = kind_of_result(tasks[0], request.method)
         out = blank_result(kind, request.method, np.empty, (batch.size,), (count, width))

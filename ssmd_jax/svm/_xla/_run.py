@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 
 from ssmd_jax._core.value import Number, PyTree
 from ssmd_jax.svm import _inputs
+from ssmd_jax.svm._padding import without_nan
 from ssmd_jax.svm._problem import (
     Array,
     Limits,
@@ -138,6 +139,8 @@ def _fit(
 def run(X: Matrix, tasks: Sequence[Task], request: Request) -> Result:
     """Solve each task. They are on axis 0 of the result, which is on the host if the input is."""
     (loss, limits, method, report, mesh), (count, width) = request, X.shape
+    X, weights = without_nan(X, [task.weights for task in tasks])
+    tasks = [task._replace(weights=own) for task, own in zip(tasks, weights, strict=True)]
     loss, stateless = loss_as_argument(loss), [(task, None) for task in tasks]
     if mesh is not None or not _inputs.is_on_host(X, tasks, loss, limits):
         axes, (stacked, _) = stack(stateless)

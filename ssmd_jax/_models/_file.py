@@ -1,63 +1,33 @@
-"""A trained model, and its file. docs/cli.md gives the layout."""
+"""The model file. docs/cli.md gives its layout."""
 
 import json
 import math
 import zlib
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, TypeGuard
 
 import numpy as np
 
-from ssmd_jax.cli._output import replace
+from ssmd_jax._core.files import replace
+from ssmd_jax._models._saved import LABEL_TYPES, SavedModel
 from ssmd_jax.datasets import MAX_INDEX, is_number
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_matrix
-
 _FORMAT = "ssmd-jax-svm"
-_CLASSIFIER, _REGRESSOR = 1, 2  # The oldest version of the layout that holds each.
-_BLOCK_SCORES = 2**22
+_CLASSIFIER, _REGRESSOR, _DETAILED = 1, 2, 3  # The oldest version of the layout that holds each.
+_DETAILS = "probabilities", "label_type", "features", "feature_names", "first_index"
 
 
-class SavedModel(NamedTuple):
-    """A linear model on the features that occurred in training.
-
-    Two classes share one row of weights, whose positive side is the second label. More have a
-    row each, and the highest score wins. A regressor has no labels, and one row.
-    """
-
-    labels: list[str]
-    indices: np.ndarray
-    weights: np.ndarray
-    intercepts: np.ndarray
-
-    def predict(self, X: "csr_matrix") -> np.ndarray:
-        """Each row's value, or its position in `labels`. Column `j` of `X` holds index `j`."""
-        X, columns = take_columns(X, self.indices), np.ascontiguousarray(self.weights.T)
-        if len(self.weights) == 1:
-            scores = X @ columns[:, 0] + self.intercepts
-            return (scores > 0).astype(int) if self.labels else scores
-        step = _BLOCK_SCORES // len(self.weights) + 1
-        blocks = (X[first : first + step] for first in range(0, X.shape[0], step))
-        return np.concatenate([(rows @ columns + self.intercepts).argmax(1) for rows in blocks])
-
-
-def used_columns(X: "csr_matrix") -> np.ndarray:
-    return np.unique(X.indices[X.data != 0])
-
-
-def take_columns(X: "csr_matrix", columns: np.ndarray) -> "csr_matrix":
-    """`X[:, columns]` for sorted columns, some perhaps beyond `X`, at no cost in the width."""
-    positions = np.searchsorted(columns, X.indices).clip(max=len(columns) - 1)
-    kept = (columns[positions] == X.indices) & (X.data != 0)
-    starts = np.concatenate([[0], np.cumsum(kept)])[X.indptr]
-    return type(X)((X.data[kept], positions[kept], starts), shape=(X.shape[0], len(columns)))
+def _details(model: SavedModel) -> dict[str, Any]:
+    """The fields that only version 3 has, or none if the model needs none of them."""
+    details = {name: getattr(model, name) for name in _DETAILS}
+    return details if any(value is not None for value in details.values()) else {}
 
 
 def save(model: SavedModel, path: str) -> None:
     fields = {
         "format": _FORMAT,
-        "version": _CLASSIFIER if model.labels else _REGRESSOR,
+        "version": _DETAILED if _details(model) else _CLASSIFIER if model.labels else _REGRESSOR,
         **({"labels": model.labels} if model.labels else {"task": "regression"}),
+        **_details(model),
         "indices": model.indices.tolist(),
         "weights": model.weights.tolist(),
         "intercepts": model.intercepts.tolist(),
@@ -80,10 +50,10 @@ def load(path: str) -> SavedModel:
     if not isinstance(fields, dict) or fields.get("format") != _FORMAT:
         raise ValueError(f"{path} is not an ssmd-jax model, or is damaged. {remedy}")
     version = fields.get("version")
-    if isinstance(version, int) and version > _REGRESSOR:
+    if isinstance(version, int) and version > _DETAILED:
         raise ValueError(
             f"{path} has format version {version}, and this ssmd-jax reads up to version "
-            f"{_REGRESSOR}. Upgrade ssmd-jax."
+            f"{_DETAILED}. Upgrade ssmd-jax."
         )
     try:
         return _from_fields(fields)
@@ -91,20 +61,35 @@ def load(path: str) -> SavedModel:
         raise ValueError(f"{path} is damaged: {error}. {remedy}") from None
 
 
-def _labels(fields: dict[str, object]) -> list[str]:
-    if fields.get("version") == _REGRESSOR:
-        if fields.get("task") != "regression":
-            raise ValueError('it has version 2, but its task is not "regression"')
-        return []
-    if fields.get("version") != _CLASSIFIER:
+def _labels(fields: dict[str, Any]) -> list[str]:
+    version, labels = fields.get("version"), fields.get("labels")
+    if version not in (_CLASSIFIER, _REGRESSOR, _DETAILED):
         raise ValueError("it has no valid version")
-    labels = fields.get("labels")
-    if not isinstance(labels, list) or len(labels) < 2 or not all(map(_is_label, labels)):
+    if version == _REGRESSOR or (version == _DETAILED and labels is None):
+        if fields.get("task") != "regression":
+            raise ValueError('it has no classes, but its task is not "regression"')
+        return []
+    named = version == _DETAILED and fields.get("label_type") == "string"
+    if not _are_strings(labels) or len(labels) < 2 or not (named or all(map(_is_finite, labels))):
         raise ValueError("its labels are not two or more numbers in quotes")
     return labels
 
 
-def _from_fields(fields: dict[str, object]) -> SavedModel:
+def _checked_details(fields: dict[str, Any], indices: np.ndarray) -> list[Any]:
+    probabilities, label_type, features, names, first = details = list(map(fields.get, _DETAILS))
+    if probabilities not in (None, "log_loss", "multinomial"):
+        raise ValueError("its probabilities are of no known kind")
+    if label_type not in (None, *LABEL_TYPES.values()):
+        raise ValueError("its label_type is not known")
+    inside = type(features) is int and first in (0, 1) and first <= indices[0]
+    if (features, first) != (None, None) and not (inside and indices[-1] - first < features):
+        raise ValueError("its indices go beyond its features")
+    if names is not None and not (_are_strings(names) and len(names) == features):
+        raise ValueError("it has not one name for each feature")
+    return details
+
+
+def _from_fields(fields: dict[str, Any]) -> SavedModel:
     labels, indices = _labels(fields), _array(fields, "indices", "i")
     in_range = indices.ndim == 1 and indices[0] >= 0 and indices[-1] <= MAX_INDEX
     if not in_range or (np.diff(indices) <= 0).any():
@@ -114,14 +99,19 @@ def _from_fields(fields: dict[str, object]) -> SavedModel:
     rows = 1 if len(labels) <= 2 else len(labels)
     if weights.shape != (rows, len(indices)) or intercepts.shape != (rows,):
         raise ValueError("its weights and intercepts do not match its labels and indices")
-    model = SavedModel(labels, indices, weights, intercepts)
+    details = _checked_details(fields, indices) if fields["version"] == _DETAILED else []
+    model = SavedModel(labels, indices, weights, intercepts, *details)
     if fields.get("crc32") != _checksum(model):
         raise ValueError("its numbers do not match its checksum")
     return model
 
 
-def _is_label(label: object) -> bool:
-    return isinstance(label, str) and is_number(label) and math.isfinite(float(label))
+def _are_strings(items: Any) -> TypeGuard[list[str]]:
+    return isinstance(items, list) and all(isinstance(item, str) for item in items)
+
+
+def _is_finite(label: str) -> bool:
+    return is_number(label) and math.isfinite(float(label))
 
 
 def _array(fields: dict[str, object], name: str, kinds: str) -> np.ndarray:
@@ -138,4 +128,6 @@ def _checksum(model: SavedModel) -> int:
     """Covers the values and not their spelling, so reformatting the JSON does no harm."""
     # Adding 0.0 clears the sign of a zero, which some JSON writers drop.
     numbers = np.concatenate([model.indices, model.weights.ravel(), model.intercepts]) + 0.0
-    return zlib.crc32(" ".join(model.labels).encode() + numbers.astype("<f8").tobytes())
+    details = _details(model)
+    words = json.dumps([model.labels, *details.values()]) if details else " ".join(model.labels)
+    return zlib.crc32(words.encode() + numbers.astype("<f8").tobytes())
