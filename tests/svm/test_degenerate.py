@@ -156,3 +156,32 @@ def test_the_gaps_of_many_joint_fits_are_found_from_their_dual_points(name):
         return fit.dual_gap, svm.duality_gap(X, y, fit.coef, fit.intercept, fit.dual, **options)
 
     assert_allclose(*jax.vmap(gaps)(X), atol=1e-5)
+
+
+def test_a_derivative_whose_terms_all_cancel_is_zero_and_not_nan(x64):
+    """L1 holds every weight at zero, and as many targets lie far above the rest as below."""
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(64, 14, 2)), np.r_[9:14, -9:-14:-1, np.zeros(4)]
+
+    def intercept(epsilon, X, y, weights):
+        options = {"loss": losses.Huber(epsilon), "sample_weight": weights}
+        return svm.fit(X, y, l2=0.0, l1=10.0, key=KEY, **options).intercept
+
+    weights = np.tile(rng.random((64, 5)), 3)[:, :14]
+    y = y + rng.normal(size=(64, 14)) / 20
+    slopes = quick_jit(jax.vmap(jax.jacfwd(intercept), (None, 0, 0, 0)))(0.3137, X, y, weights)
+    assert_allclose(slopes, 0, atol=1e-9)
+
+
+def test_a_linear_program_on_nearly_repeated_rows_moves_with_its_targets(x64):
+    """Its weights are those of a vertex, so they are linear in the targets and the tube's width."""
+    rng = np.random.default_rng(0)
+    X = np.tile(rng.normal(size=(48, 20, 5)), (1, 2, 1)) + 1e-4 * rng.normal(size=(48, 40, 5))
+
+    def coef(scale, X, y, weights):
+        options = {"loss": losses.EpsilonInsensitive(scale / 4), "sample_weight": weights}
+        return svm.fit(X, scale * y, l2=0.0, l1=0.01, key=KEY, **options).coef
+
+    both = jax.vmap(lambda *given: jax.jvp(lambda scale: coef(scale, *given), (1.0,), (1.0,)))
+    y, weights = rng.normal(size=(48, 40)), np.exp(2 * rng.normal(size=(48, 40)))
+    assert_allclose(*quick_jit(both)(X, y, weights), atol=1e-4)

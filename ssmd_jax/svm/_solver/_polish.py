@@ -165,7 +165,9 @@ def polish(rows: Rows, problem: LinearProblem, best: Best) -> Polish:
         proof = certify(rows, problem, column_reach(rows), pieces.model, pieces.dual)
         lower, epochs = xp.fmax(proof.lower, state.best.lower), state.best.epochs + 1
         found = Best(proof.model, proof.upper, proof.pull.dual, lower, epochs, None)
-        wanders = _is_closed(found) & (pieces.residual > _WANDERING * state.pieces.residual)
+        # The pieces are read from this β, so an earlier one's bound does not count.
+        closed = _is_closed(found._replace(lower=proof.lower))
+        wanders = closed & (pieces.residual > _WANDERING * state.pieces.residual)
         return Polish(pieces, found, (pieces.residual <= _EXACT) | wanders)
 
     def going(state: Polish) -> Number:

@@ -22,6 +22,7 @@ from ssmd_jax.svm._result import Load, Response
 from ssmd_jax.svm._solver._group_system import GroupSystem
 from ssmd_jax.svm._solver._joint_rows import JointRows
 from ssmd_jax.svm._solver._linear import precise_solver, system_of
+from ssmd_jax.svm._solver._mirror import column_reach
 from ssmd_jax.svm._solver._rows import Rows, as_intercept, from_intercept, is_group, per_row
 
 _HELD = 1e20  # the ridge on a held weight, over the curvature along it
@@ -29,6 +30,7 @@ _DAMPING = 1e-9  # the same on a free weight without L2, where the optimum may n
 _TOLERANCE = {False: 1e-5, True: 1e-3}  # on a step over the longest, by whether steps are dear
 _SAME = 1e-4  # Two steps that differ by this share or less slide along a set of optima.
 _MOST_STEPS = {False: 40, True: 200}  # with one stiffness, likewise
+_ROUNDINGS, _REFINEMENTS = 1e-14, 10  # After so many steps, one that rounding explains is the last.
 _STIFFER, _STIFFNESSES = 1e3, 3
 
 
@@ -45,6 +47,18 @@ class _State(NamedTuple):
 def intercept_force(rows: Rows, mix: Array) -> Array:
     """Σ mix, in the shape of the intercept."""
     return rows.per_class(mix) if isinstance(rows, JointRows) else rows.sum(mix)
+
+
+def _noise(rows: Rows, load: Load, ridge: Array, rates: Array) -> Array:
+    """The squared steps, of the weights and of the scores, that rounding alone can cause.
+
+    Where the forces cancel, all steps are of that size, and none is small beside the longest.
+    """
+    xp, forces, reach = rows.xp, load.forces, column_reach(rows)
+    mass = rows.sum(xp.abs(forces.scores) + load.stiffness * xp.abs(rates + forces.dual))
+    move = _ROUNDINGS * load.free * (xp.abs(forces.coef) + reach * mass) / ridge
+    lift = _ROUNDINGS * mass / xp.maximum(rows.sum(load.stiffness), 1e-100)
+    return xp.stack([rows.dot(move, move), rows.dot(move, reach) ** 2 + rows.present * lift**2])
 
 
 def _by_multipliers(
@@ -84,7 +98,8 @@ def _by_multipliers(
         lengths = xp.stack([rows.dot(move, move), rows.sum(rates * rates)])
         longest = xp.maximum(state.longest, lengths)
         change = Model(state.change.coef + move, state.change.intercept + lift)
-        going = refined & (lengths > _TOLERANCE[iterates] ** 2 * longest).any(0)
+        least = xp.maximum(_TOLERANCE[iterates] ** 2 * longest, (index >= _REFINEMENTS) * noise)
+        going = refined & (lengths > least).any(0)
         new = _State(
             change, state.rates + rates, state.multipliers, state.force, move, longest, going
         )
@@ -98,6 +113,7 @@ def _by_multipliers(
 
     given = Model(xp.where(free, 0, forces.coef), xp.zeros_like(forces.intercept))
     rates = per_row(rows) if problem.penalty.corners is None else rows.products(given, None)[0]
+    noise = xp.where(rigid, 0, _noise(rows, load, ridge, rates))
     longest = xp.stack([length + 0 * l2 for length in negligible]) / _TOLERANCE[iterates] ** 2
     first = _State(
         given, rates, per_row(rows), forces.coef, 0 * given.coef, longest, xp.asarray(True)
