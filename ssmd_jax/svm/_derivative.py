@@ -111,10 +111,10 @@ def _through_the_loss(
     kink = loss.smoothed_dual(y, scores, dual, 1.0)
     for end in map(floats.real, loss.dual_range(y)):
         kink = jnp.where(jnp.abs(dual - end) <= _ON_BOUND * jnp.abs(dual), end, kink)
-    kink = jnp.where(stiff | (dual == 0), 0, kink)
-    moved = dual + (kink - jax.lax.stop_gradient(kink))
+    moved = dual + jnp.where(dual == 0, 0, kink - jax.lax.stop_gradient(kink))
     slope = jax.grad(lambda dual: loss.dual_value(y, dual).sum())(dual)
-    return moved, jnp.where(stiff, -slope, 0), loss.dual_value(y, moved) - moved * scores
+    value = loss.dual_value(y, moved) - moved * scores
+    return jnp.where(stiff, dual, moved), jnp.where(stiff, -slope, 0), value
 
 
 def _off_a_bound(given: _Arguments, fit: Fit, shares: jax.Array, dual: jax.Array) -> jax.Array:

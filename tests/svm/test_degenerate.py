@@ -184,4 +184,5 @@ def test_a_linear_program_on_nearly_repeated_rows_moves_with_its_targets(x64):
 
     both = jax.vmap(lambda *given: jax.jvp(lambda scale: coef(scale, *given), (1.0,), (1.0,)))
     y, weights = rng.normal(size=(48, 40)), np.exp(2 * rng.normal(size=(48, 40)))
+    weights[::2, 0] = 2 * weights[::2].sum(1)  # One row may outweigh all the others.
     assert_allclose(*quick_jit(both)(X, y, weights), atol=1e-4)

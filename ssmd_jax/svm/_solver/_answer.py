@@ -154,6 +154,10 @@ def polished_answer(
     first = Polish(no_pieces(start, dual, xp), Best(start, unknown, dual, unknown, 0, None), no)
     pieces, best, exact = rows.repeat(lambda state: state[1], attempt, (first, ~no))[0]
 
+    # A β at an end of its range must be exactly there, to move with that end.
+    best = best._replace(
+        dual=xp.where(exact & (pieces.load.stiffness == 0), pieces.stepped, best.dual)
+    )
     best, centred = in_the_middle(rows, precise, best)
     proof = certify(
         rows, problem, column_reach(rows), best.model, best.dual

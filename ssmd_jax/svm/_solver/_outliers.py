@@ -44,6 +44,7 @@ def _typical(rows: ProofRows, values: Array, *, centred: bool) -> _Typical:
     def means(weights: Array) -> tuple[Number, Number]:
         centre = rows.sum(weights * values) / rows.sum(weights) if centred else 0.0
         distances = xp.abs(values - centre)
+        distances *= distances > 1e-15 * xp.abs(centre)  # Less is the mean's own rounding.
         return centre, rows.sum(weights * distances) / rows.sum(weights * (distances > 0))
 
     def trim(_: Number, state: tuple[Number, Number, Number]) -> tuple[Number, Number, Number]:

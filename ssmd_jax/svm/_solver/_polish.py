@@ -25,7 +25,7 @@ from ssmd_jax.svm._solver._rows import Best, Rows, Smoothing
 from ssmd_jax.svm._solver._smooth import Rounding
 
 _EXACT = 1e-9  # the residuals, each over the size of its terms
-_CLOSED = 1e-10  # the gap, over the objective
+_CLOSED, _FITTING = 1e-10, 1e-2  # the gap over the objective, and the residuals beside it
 _WANDERING = 0.01  # A step that leaves this share of the residual is not closing in on one β.
 _SMOOTH = 1e-5  # The residual in β counts this much if the loss has no pieces to be wrong about.
 # So much does a force count where nothing may resist it. Rounding a strength or a quantile to
@@ -57,8 +57,9 @@ def no_pieces(model: Model, dual: Array, xp: ModuleType) -> Pieces:
     return Pieces(model, dual, dual, load, model.coef, model.coef, xp.float64(xp.inf))
 
 
-def _is_closed(best: Best) -> Number:
-    return best.gap <= _CLOSED * best.upper
+def _is_closed(best: Best, pieces: Pieces) -> Number:
+    """Whether the gap shows the model to be optimal, and the pieces fit it."""
+    return (best.gap <= _CLOSED * best.upper) & (pieces.residual <= _FITTING)
 
 
 def _is_smooth(rows: Rows) -> bool:
@@ -166,9 +167,11 @@ def polish(rows: Rows, problem: LinearProblem, best: Best) -> Polish:
         lower, epochs = xp.fmax(proof.lower, state.best.lower), state.best.epochs + 1
         found = Best(proof.model, proof.upper, proof.pull.dual, lower, epochs, None)
         # The pieces are read from this β, so an earlier one's bound does not count.
-        closed = _is_closed(found._replace(lower=proof.lower))
-        wanders = closed & (pieces.residual > _WANDERING * state.pieces.residual)
-        return Polish(pieces, found, (pieces.residual <= _EXACT) | wanders)
+        closed = _is_closed(found._replace(lower=proof.lower), pieces)
+        # The first step may only have crossed to the right pieces.
+        wanders = pieces.residual > _WANDERING * state.pieces.residual
+        wanders &= epochs > best.epochs + 1
+        return Polish(pieces, found, (pieces.residual <= _EXACT) | closed & wanders)
 
     def going(state: Polish) -> Number:
         hopeful = (state.pieces.residual < _ASTRAY) | (state.best.epochs == best.epochs)
@@ -178,5 +181,5 @@ def polish(rows: Rows, problem: LinearProblem, best: Best) -> Polish:
     end = rows.repeat(
         going, step, Polish(first, best, (first.residual <= _EXACT) & (best.upper >= 0))
     )
-    kept = Polish(first, best._replace(epochs=end.best.epochs), _is_closed(best))
+    kept = Polish(first, best._replace(epochs=end.best.epochs), _is_closed(best, first))
     return rows.choose(end.exact, end, kept)
