@@ -113,6 +113,14 @@ def test_wide_rows_have_the_right_derivative_by_either_way(monkeypatch, name, it
     assert_close(forward_mode(given, fixed, direction), differences(given, fixed, direction))
 
 
+@pytest.mark.parametrize("loss", JOINT.values(), ids=JOINT)
+def test_the_gram_matrix_for_more_classes_gives_the_right_derivative(monkeypatch, loss):
+    monkeypatch.setattr("ssmd_jax.svm._solver._joint_system._FEW_CLASSES", 3)
+    given, fixed = arguments(loss)
+    direction = random_like(given, np.random.default_rng(0))
+    assert_close(forward_mode(given, fixed, direction), differences(given, fixed, direction))
+
+
 @quick_jit
 def ridge_jacobian(X, y, l2):
     loss = losses.SquaredEpsilonInsensitive()

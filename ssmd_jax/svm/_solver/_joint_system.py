@@ -2,6 +2,8 @@
 
 import functools
 
+import numpy as np
+
 from ssmd_jax._core.value import Number
 from ssmd_jax.svm._problem import Array
 from ssmd_jax.svm._solver._joint_rows import JointRows, inverse_root
@@ -10,6 +12,7 @@ from ssmd_jax.svm._solver._systems import Solver, jacobi
 
 _WHOLLY = 1e-12  # An intercept that leaves no more than this share of a move follows all of it.
 _BLOCK_JITTER = 1e-10  # of the diagonal of a class's own block, which need not be exact
+_FEW_CLASSES = 6  # With more, a product for each pair of them is slower than one for all.
 
 
 class ManyScores:
@@ -108,7 +111,17 @@ class ManyScores:
         leads *= self._stiffness
         return self._pulled(leads)
 
-    def gram(self) -> Array:
+    def _gram_by_pairs(self) -> Array:
+        """A row's matrix of stiffness is a spring of a_k·a_l/Σa between each two of its classes."""
+        xp, (classes, width) = self._rows.xp, self.shape
+        first, second = np.triu_indices(classes, 1)
+        apart = np.eye(classes)[:, first] - np.eye(classes)[:, second]
+        grams = self._grams(self._shares[first] * self._stiffness[second])
+        blocks = (apart[:, None] * apart) @ grams.reshape(len(first), -1)
+        return xp.swapaxes(blocks.reshape(classes, classes, width + 1, width + 1), 1, 2)
+
+    def _gram_by_classes(self) -> Array:
+        """The same from diag(a) − a·aᵀ/Σa. It is twice the arithmetic, but in larger products."""
         xp, (classes, width) = self._rows.xp, self.shape
         side, same = classes * (width + 1), xp.eye(classes)[:, None, :, None]
 
@@ -119,7 +132,12 @@ class ManyScores:
         roots = self._shares * xp.sqrt(self._stiffness.sum(0))
         shared = self._active.sum_of_blocks(term, (side, side), roots, self._centre)
         whole = same * self._grams(self._stiffness)[:, :, None]
-        whole = (whole - shared.reshape(whole.shape))[:, :width]
+        return whole - shared.reshape(whole.shape)
+
+    def gram(self) -> Array:
+        classes, width = self.shape
+        whole = self._gram_by_pairs() if classes <= _FEW_CLASSES else self._gram_by_classes()
+        whole = whole[:, :width]
         border = whole[..., width].reshape(-1, classes) @ self._ease
         return whole[..., :width].reshape(len(border), -1) - border @ border.T
 
