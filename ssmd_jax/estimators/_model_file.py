@@ -40,7 +40,7 @@ def _classes(model: _models.SavedModel) -> np.ndarray:
 
 
 def save_model(
-    estimator: LinearModel, path: str | os.PathLike[str], *, zero_based: bool = True
+    estimator: LinearModel, path: str | os.PathLike[str], *, zero_based: bool | None = None
 ) -> None:
     """Write what a fitted estimator needs to predict, for `load_model` and `ssmd-jax predict`.
 
@@ -48,7 +48,7 @@ def save_model(
 
     Args:
         zero_based: As in `datasets.load_libsvm`. False says that column `j` of the training matrix
-            was index `j + 1` of a file.
+            was index `j + 1` of a file. None is True, unless `load_model` found it otherwise.
     """
     if not isinstance(estimator, LinearModel):
         raise TypeError(
@@ -62,17 +62,19 @@ def save_model(
     probabilities = None
     if hasattr(estimator, "predict_proba"):
         probabilities = "multinomial" if estimator._is(losses.Joint) else "log_loss"
+    zero_based = getattr(estimator, "_zero_based", True) if zero_based is None else zero_based
+    first_index = int(not checks.flag("zero_based", zero_based))
     names = getattr(estimator, "feature_names_in_", None)
     model = _models.SavedModel(
         labels=labels,
-        indices=columns + (not checks.flag("zero_based", zero_based)),
+        indices=columns + first_index,
         weights=_models.take_columns(weights, columns).toarray(),
         intercepts=np.atleast_1d(estimator.intercept_),
         probabilities=probabilities,
         label_type=label_type,
         features=weights.shape[1],
         feature_names=None if names is None else names.tolist(),
-        first_index=int(not zero_based),
+        first_index=first_index,
     )
     _models.save(model, os.fspath(path))
 
@@ -101,6 +103,7 @@ def load_model(
     estimator.coef_ = sparse.csr_matrix(entries, (len(model.weights), width))
     estimator.intercept_, estimator.n_features_in_ = model.intercepts, width
     estimator._stream, estimator._trained_on = None, 0
+    estimator._zero_based = not model.first_index
     if model.labels:
         estimator.classes_ = _classes(model)
     if model.feature_names is not None and width == model.features:

@@ -8,7 +8,8 @@ of K itself, it is K less at most δ·diag(K).
 Rounding leaves a singular K slightly indefinite, so δ is about the least that mends it.
 """
 
-from typing import Any
+import warnings
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from ssmd_jax.svm._problem import Array
 _GROWTH = 4  # of δ, after a factorisation has failed
 _ROUNDINGS = 100  # of float32 in each entry. Their eigenvalues are about √n times as large.
 _LEAST_JITTER = 1e-12
+_NOTICEABLE = 1e-3  # an error in K that costs a fit's default tolerance, if l2 is 1/rows
 
 
 class KernelFeatures(Value):
@@ -30,7 +32,7 @@ class KernelFeatures(Value):
 
     Attributes:
         basis: The triangular matrix that `transform` multiplies by.
-        jitter: The share of its diagonal by which the Gram matrix of the features may fall short.
+        jitter: About how far the features' Gram matrix is from K, as a share of its diagonal.
     """
 
     basis: jax.Array
@@ -141,8 +143,22 @@ def kernel_features(K: Array) -> KernelFeatures:
             "give the kernel of other rows to .transform."
         )
     features = KernelFeatures(*_basis(K))
-    if not (checks.is_readable(features) and np.isnan(features.jitter)):
+    if not checks.is_readable(features):
         return features
+    if np.isnan(features.jitter):
+        _refuse(K)
+    if (error := float(features.jitter * K.diagonal().mean())) > _NOTICEABLE:
+        warnings.warn(
+            f"K is so large that rounding it to {K.dtype} changes the features' inner products by "
+            f"about {error:.2g}, which a fit can exploit unless l2 times the rows is far larger. "
+            "Enable x64, or standardise the data before taking its kernel.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return features
+
+
+def _refuse(K: jax.Array) -> NoReturn:
     checks.finite("K", K)
     if not _is_symmetric(K):
         raise ValueError(

@@ -16,14 +16,21 @@ from ssmd_jax.svm._problem import AnyLoss, Array, Matrix
 from ssmd_jax.svm._scores import is_jax_sparse, is_scipy_sparse, scores_of
 
 
+def _has_padding(y: np.ndarray, loss: AnyLoss, classes: tuple[int, ...]) -> bool:
+    """Whether it has NaN, or a negative label where the classes count from 0."""
+    from_zero = loss.classifies and (bool(classes) or (y == 0).any())
+    return bool(np.isnan(y).any() or (from_zero and (y < 0).any()))
+
+
 def with_valid_targets(
     y: Array, weights: Array | None, loss: AnyLoss, classes: tuple[int, ...]
 ) -> Array:
-    """Concrete targets with traced weights stay as they are, so that a wrong one still raises."""
+    """With a valid target in each row of no weight. It is traced if that takes traced weights."""
     if weights is None or y.dtype.kind not in "iuf":
         return y
-    xp: ModuleType = np if checks.is_readable(y) else jnp
-    if xp is np and not checks.is_readable(weights):
+    xp: ModuleType = np if checks.is_readable(y, weights) else jnp
+    # Without padding, concrete targets stay so, and a wrong one still raises an error.
+    if xp is jnp and checks.is_readable(y) and not _has_padding(np.asarray(y), loss, classes):
         return y
     y, padding, filling = xp.asarray(y), xp.asarray(weights) == 0, 0
     if classes:

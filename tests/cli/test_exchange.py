@@ -127,6 +127,7 @@ def test_a_classifier_predicts_the_same_in_both_places(run, loss, classes):
     run("train", "iris.svm", "--loss", loss, "--l2", 0.01, "--model", "command.json")
     ours = SSMDClassifier(0.01, loss=loss).fit(X, y)
     save_model(ours, "python.json", zero_based=False)
+    save_model(load_model("python.json"), "python.json")  # It keeps its first index.
     theirs = load_model("command.json"), load_libsvm("iris.svm")[0]
     for file, (model, rows) in {"command.json": theirs, "python.json": (ours, X)}.items():
         flags = "predict", "iris.svm", "--model", file

@@ -23,6 +23,7 @@ def rows_of(K):
     return svm.kernel_features(K).transform(K)
 
 
+@pytest.mark.filterwarnings("ignore:K is so large")
 @settings(max_examples=25)
 @given(st.integers(0, 1000), st.sampled_from([0, 1e-4, 1e-2, 1]), st.integers(-6, 6))
 def test_the_features_have_the_gram_matrix_however_singular_or_uneven(seed, width, decades):
@@ -32,6 +33,16 @@ def test_the_features_have_the_gram_matrix_however_singular_or_uneven(seed, widt
     K = np.exp(-width * SQUARES[chosen][:, chosen]) * np.outer(lengths, lengths)
     rows = np.float64(rows_of(K))
     assert (abs(rows @ rows.T - K) <= 1e-5 * np.outer(lengths, lengths)).all()
+
+
+def test_a_kernel_too_large_for_float32_warns_and_is_right_in_float64(native):
+    K = (1 + (X + 20) @ (X + 20).T / 3) ** 3
+    with pytest.warns(RuntimeWarning, match="Enable x64"):
+        svm.kernel_features(K)
+    linear = (X + 1000) @ (X + 1000).T
+    with jax.enable_x64():
+        fit = svm.fit(rows_of(linear), Y, l2=0.1, tol=1e-5, key=KEY)
+    assert_allclose(fit.objective, optimum(X, Y, 0.1), rtol=1e-4)
 
 
 def test_landmarks_give_nystroms_approximation(x64):

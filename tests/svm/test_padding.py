@@ -42,6 +42,16 @@ def test_padding_changes_neither_a_fit_nor_its_gradient(native, kind):
     assert_allclose(slopes[1], np.pad(slope, ((0, 4), (0, 0))), atol=1e-4)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_concrete_padding_goes_with_traced_weights(native, kind):
+    y, filling, options = KINDS[kind]
+    rows, targets, weights = padded(y, filling)
+    fit = quick_jit(lambda c: svm.fit(rows, targets, l2=0.1, sample_weight=c, key=KEY, **options))
+    alone = svm.fit(X[:20], y[:20], l2=0.1, key=KEY, **options)
+    assert_allclose(fit(weights).objective, alone.objective, rtol=1e-3)
+    assert np.isnan(fit(1 + weights).objective)
+
+
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_concrete_padding_is_ignored_by_every_function(backend, form):
     rows, y, weights = padded(2 * (LABELS % 2) - 1, 7)
