@@ -36,8 +36,8 @@ def _routing() -> bool:
 class _Scorer:
     """A scorer that gets the weights of the rows, unless it declines them or cannot take them."""
 
-    def __init__(self, scorer: Callable[..., float]) -> None:
-        self._scorer, self.weighs = scorer, True
+    def __init__(self, scorer: Callable[..., float], *, stacklevel: int) -> None:
+        self._scorer, self._stacklevel, self.weighs = scorer, stacklevel, True
         if _routing():
             requests = get_routing_for_object(scorer).score.requests
             self.weighs = requests.get("sample_weight") in (None, True, "sample_weight")
@@ -56,7 +56,7 @@ class _Scorer:
             warnings.warn(
                 f"The scoring {self._scorer} does not support sample_weight, so its scores are "
                 "not weighted. Give it that argument.",
-                stacklevel=3,
+                stacklevel=self._stacklevel,
             )
         return self._scorer(model, X, y, **metadata)
 
@@ -158,7 +158,7 @@ class AlphaSearch(LinearModel):
         """
         with self._all_or_nothing():
             settings, alphas = self._check_settings(), self._check_alphas()
-            scorer, routed = _Scorer(self._scorer()), self._route("fit", metadata)
+            scorer, routed = _Scorer(self._scorer(), stacklevel=4), self._route("fit", metadata)
             X, y, targets = self._read(X, y, reset=True)
             given = _data.row_weights(sample_weight, len(y))
             weights = self._training_weights(targets, given)
@@ -191,7 +191,8 @@ class AlphaSearch(LinearModel):
     ) -> float:
         """The score by `scoring`, which is the measure that chose `alpha_`."""
         check_is_fitted(self)
-        scorer, extra = _Scorer(self._scorer()), self._route("score", metadata).scorer.score
+        scorer = _Scorer(self._scorer(), stacklevel=3)
+        extra = self._route("score", metadata).scorer.score
         return scorer(self._at(self.alpha_), X, y, sample_weight, dict(extra))
 
     def get_metadata_routing(self) -> MetadataRouter:
