@@ -163,9 +163,9 @@ def changed(name, position, number):
 @pytest.mark.parametrize(
     ("name", "bad"),
     [
-        changed("X", (3, 2), np.nan),
+        changed("X", (5, 2), np.nan),
         changed("X", (4, 2), np.inf),
-        changed("y", 3, 2),
+        changed("y", 5, 2),
         changed("y", 4, np.nan),
         changed("weights", 1, -1),
         changed("weights", ..., 0),
