@@ -148,7 +148,7 @@ def test_a_stored_fit_keeps_its_backend_and_its_proof(stored, trained_on):
     assert jax.tree.map(lambda a, b: np.allclose(a, b, rtol=1e-3), *fits.values()).objective
 
 
-@pytest.mark.parametrize("name", estimators.__all__)
+@pytest.mark.parametrize("name", ESTIMATORS)
 def test_a_stored_estimator_predicts_and_refits(stored, name):
     model, predictions = stored("estimators")[name]
     np.testing.assert_allclose(model.predict(X), predictions, atol=1e-12)
