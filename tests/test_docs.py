@@ -29,7 +29,7 @@ def read(page):
 
 
 def with_marks(page):
-    marks = [pytest.mark.slow] if page.name in ("solve.md", "tutorial.md") else []
+    marks = [] if page.name == "README.md" else [pytest.mark.slow]
     return pytest.param(page, id=page.name, marks=marks)
 
 

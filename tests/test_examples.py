@@ -15,6 +15,8 @@ import ssmd_jax as sj
 from tests.helpers import ROOT, run_python
 from tests.svm.problems import optimum
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = ROOT / "examples"
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|\bnan\b|\binf\b")
 
@@ -52,7 +54,6 @@ def test_clean_labels(run):
     assert after > before + 0.1
 
 
-@pytest.mark.slow
 def test_few_shot(run):
     printed = run("few_shot")
     before, after = printed["accuracy before and after training"]
@@ -68,7 +69,6 @@ def test_sweep(run, tmp_path):
     assert plt.imread(tmp_path / "sweep.png").std() > 0
 
 
-@pytest.mark.slow
 def test_compare_optimizers(run, tmp_path):
     printed = run("compare_optimizers")
     (_, ours), (_, adams) = (printed[f"best rate and test error of {n}"] for n in ("ssmd", "adam"))
@@ -77,14 +77,12 @@ def test_compare_optimizers(run, tmp_path):
     assert plt.imread(tmp_path / "optimizers.png").std() > 0
 
 
-@pytest.mark.slow
 def test_parity(run):
     printed = run("parity")
     assert printed["gap and accuracy, limited"][0] == pytest.approx(0.05, abs=0.01)
     assert printed["gap and accuracy, free"][0] > 0.2
 
 
-@pytest.mark.slow
 def test_prune(run):
     before, after = run("prune")["neurons before and after"]
     assert 0 < after < before / 4
@@ -123,7 +121,6 @@ def test_flax_layer(run):
     assert printed["error of the average"] < printed["error of the last iterate"]
 
 
-@pytest.mark.slow
 def test_muon_with_a_norm_limit(run, tmp_path):
     printed = run("muon_with_a_norm_limit")
     assert printed["final loss with constrain"] < printed["final loss with plain projection"]
@@ -159,7 +156,6 @@ def test_bootstrap(run, native, tmp_path):
     assert plt.imread(tmp_path / "bootstrap.png").std() > 0
 
 
-@pytest.mark.slow
 def test_distributed(tmp_path):
     """Two real processes each end with what one device computes alone."""
     printed = facts(run_python(EXAMPLES / "distributed.py", cwd=tmp_path, JAX_PLATFORMS="cpu"))
@@ -182,7 +178,6 @@ def test_distributed(tmp_path):
         assert_allclose(printed[f"medians at rank {rank}"], np.asarray(alone.average), atol=2e-5)
 
 
-@pytest.mark.slow
 def test_the_benchmarks_run_at_a_small_size(monkeypatch, capsys):
     """They check their own answers against the peers'. No time is judged here."""
     monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
@@ -213,7 +208,6 @@ def test_a_race_against_a_commit_marks_each_loss(monkeypatch, capsys):
     ]
 
 
-@pytest.mark.slow
 def test_every_other_example_prints_finite_numbers(run):
     """A new script is run from the day it is added, before it has a test of its own."""
     scripts = sorted(path.stem for path in EXAMPLES.glob("*.py"))

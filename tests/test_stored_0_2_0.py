@@ -178,6 +178,7 @@ def test_a_stored_checkpoint_opens_whole(stored, tmp_path, name):
     chex.assert_trees_all_close(without_normals(opened), without_normals(three), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["solution", "fits"])
 def test_a_pickle_opens_in_a_process_that_has_not_imported_the_package(stored, tmp_path, name):
     script = f"import pickle; print(pickle.load(open('{name}.pickle', 'rb')))"

@@ -227,6 +227,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_fits_do_not_start_jax_and_so_work_after_a_fork():
     assert run_python("-c", _FORKED) == "True\n"

@@ -19,6 +19,8 @@ import ssmd_jax as sj
 from ssmd_jax.loops import _folder
 from tests.helpers import python_command
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(5)
 START = {"w": np.full(3, 0.25, np.float32), "b": np.float32(0.25)}
 OPTIMIZER = sj.ssmd(sj.stepsizes.dog(), constraint=sj.sets.Simplex(), mirror=sj.mirrors.Entropy())

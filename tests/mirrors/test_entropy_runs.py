@@ -11,6 +11,8 @@ import ssmd_jax as sj
 from ssmd_jax import mirrors, sets, stepsizes
 from tests.helpers import apply
 
+pytestmark = pytest.mark.slow
+
 
 def exponentiated(stepsize, constraint=None):
     return sj.ssmd(stepsize, constraint=constraint or sets.Simplex(), mirror=mirrors.Entropy())

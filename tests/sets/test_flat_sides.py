@@ -13,6 +13,8 @@ from ssmd_jax import sets
 from tests.helpers import solve
 from tests.sets.quick import quick_jit
 
+pytestmark = pytest.mark.slow
+
 project = quick_jit(lambda constraint, x: constraint.solve(x))
 
 

@@ -13,6 +13,8 @@ from ssmd_jax import sets
 from tests.helpers import capped_simplex
 from tests.sets.quick import quick_jit
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("constraint", "x", "expected"),

@@ -8,12 +8,12 @@ import pytest
 import ssmd_jax as sj
 from tests.sets.quick import quick_jit
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "reach"), [(np.float32, 3e3), pytest.param(np.float64, 1e5, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("dtype", "reach"), [(np.float32, 3e3), (np.float64, 1e5)])
 def test_a_small_disc_far_away(dtype, reach):
     @quick_jit
     def nearest(centre):
@@ -68,7 +68,6 @@ def test_a_loss_that_a_clip_makes_flat_at_the_start_is_not_certified_there():
     assert found.gap == np.inf
 
 
-@pytest.mark.slow
 def test_a_gap_covers_the_rounding_of_inequalities_whose_terms_are_large():
     @quick_jit
     def least(costs, offset, rows, limits):
@@ -91,7 +90,6 @@ def test_a_gap_covers_the_rounding_of_inequalities_whose_terms_are_large():
         assert found.value - found.gap <= optimum and found.gap < 0.1
 
 
-@pytest.mark.slow
 def test_an_optimum_just_below_zero_is_not_taken_for_zero():
     def entropy(x, key, costs):
         return (jax.scipy.special.xlogy(x, x) - x + costs * x).sum()

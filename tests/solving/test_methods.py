@@ -79,6 +79,7 @@ def test_with_a_penalty_of_the_users_the_stages_go_on_from_a_kink():
     assert found.value == pytest.approx(optimum, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_many_params_take_memory_in_proportion():
     def lasso(target):
         loss = lambda x, key: ((x - target) ** 2).sum()  # noqa: E731

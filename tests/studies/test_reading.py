@@ -37,6 +37,7 @@ def test_the_table_is_students_interval_of_the_finite_runs(values, failures):
     assert_allclose(np.ravel(got), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", [jax.random.normal, jax.random.uniform])
 def test_the_intervals_of_400_studies_cover_the_mean_95_times_in_100(draw):
     mean, covered = 0.5 * (draw is jax.random.uniform), 0

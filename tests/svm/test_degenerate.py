@@ -12,7 +12,7 @@ from ssmd_jax import datasets, losses, svm
 from tests.helpers import quick_jit
 from tests.svm import problems
 
-pytestmark = pytest.mark.usefixtures("native")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("native")]
 
 KEY = jax.random.key(0)
 

@@ -249,6 +249,7 @@ def test_a_fit_that_cannot_be_polished_or_was_refused_has_the_derivative_nan():
     assert np.isnan(gradient(-1.0, 999)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [losses.Hinge(), losses.Multinomial()], ids=["rest", "joint"])
 def test_a_path_of_many_classes_on_sparse_rows_has_the_derivatives_of_its_fits(strict, loss):
     rows, labels = blobs(40, 3, 3)

@@ -50,6 +50,7 @@ def weighted_problem(loss, penalty):
     return X, y, weights, family, optimum(X, y, weights=weights, **family)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("loss", LOSSES)
 def test_each_combination_reaches_the_optimum(backend, loss, penalty):
@@ -106,6 +107,7 @@ def test_no_gap_understates(backend, seed, loss, rows, features, scale, l2, l1, 
         assert mean + penalty <= float(fit.objective)
 
 
+@pytest.mark.slow
 def test_a_path_of_l1_goes_from_no_weights_to_all(backend):
     X, y = targets()
     loss, strengths = LOSSES["huber"], [1e-3, 10.0, 0.1]

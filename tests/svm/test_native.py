@@ -236,6 +236,7 @@ for _ in ("before JAX has started", "after it has, with no fit"):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux shows a process's threads.")
 def test_a_fork_is_refused_only_if_it_lost_the_threads_of_jax(native):
     assert run_python("-c", FORKS).split() == ["True", "told"]

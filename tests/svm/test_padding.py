@@ -12,6 +12,8 @@ from ssmd_jax import losses, svm
 from tests.helpers import quick_jit, run_python
 from tests.svm.problems import assert_certified, blobs, noisy
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 X, LABELS = blobs(24, 3, 3)
 KINDS = {
@@ -65,7 +67,6 @@ def test_concrete_padding_is_ignored_by_every_function(backend, form):
         svm.fit(form(rows), 2 * (LABELS % 2) - 1, l2=0.1, sample_weight=1 + weights, key=KEY)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("form", [jnp.asarray, BCOO.fromdense])
 def test_a_broken_row_spoils_only_the_problems_that_weigh_it(backend, form):
     rows, y, weights = padded(LABELS % 2, 0)
@@ -113,7 +114,6 @@ with pytest.raises(ValueError, match="rows times classes is limited"):
 """
 
 
-@pytest.mark.slow
 def test_a_joint_loss_that_cannot_fit_in_memory_is_refused(native):
     pytest.importorskip("resource")
     run_python("-c", TOO_MANY)

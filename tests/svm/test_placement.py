@@ -17,6 +17,7 @@ X, Y = noisy(40, 3)
 X = X.astype(np.float32)
 
 
+@pytest.mark.slow
 def test_gradients_outside_jit_keep_no_copy_of_the_data_and_compile_once(native, caplog):
     def calls():
         gc.collect()

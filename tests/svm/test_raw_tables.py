@@ -12,6 +12,8 @@ from ssmd_jax.svm._solver import _extent
 from tests.helpers import solve
 from tests.svm.problems import LOSSES, assert_certified, row_losses, value
 
+pytestmark = pytest.mark.slow
+
 KEY, TRUTH = jax.random.key(0), np.array([1, -2, 0.5])
 ROBUST = {
     "absolute": losses.EpsilonInsensitive(),
@@ -70,7 +72,6 @@ def test_placeholders_among_the_targets_do_not_stop_a_fit(loss, penalty, share, 
     assert_near_the_clean_optimum(svm.fit(X, y, key=KEY, **options), X, y, **options)
 
 
-@pytest.mark.slow
 def test_nor_do_they_in_some_problems_of_a_vmap(backend):
     X, y = linear(200)
     every, loss = np.float32([y, spoiled(y, 0.05, 1e11), spoiled(y, 0.01, -1e5)]), ROBUST["huber"]
@@ -147,7 +148,6 @@ def test_every_loss_and_penalty_certifies_beside_a_huge_column(loss, penalty, co
     assert_proven(*table(column, LOSSES[loss]), LOSSES[loss], **PENALTIES[penalty])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("stored", [np.asarray, sparse.csr_array])
 def test_so_do_both_backends_on_dense_and_sparse_rows(backend, stored, x64):
     loss, penalty = (LOSSES["hinge"], "l2") if stored is np.asarray else (LOSSES["huber"], "l1")

@@ -96,6 +96,7 @@ def test_every_public_transformation_is_in_the_suite():
     assert functions - set(MAKERS) == {"averaged_params", "multipliers", "upgrade_state"}
 
 
+@pytest.mark.slow
 class TestVariants(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True, with_device=True, without_device=True)
     @parameterized.parameters(*MAKERS)

@@ -21,6 +21,8 @@ from ssmd_jax import averaging, mirrors, penalties, sets, stepsizes
 from tests.helpers import quick_jit, solve
 from tests.sets.catalogue import CASES, Case
 
+pytestmark = pytest.mark.slow
+
 STEPS, NOISE, TOLERANCE = 3000, 0.2, 0.02
 LATE = averaging.suffix(STEPS // 2)
 SETS = {"free": Case(None, lambda z: []), **CASES}

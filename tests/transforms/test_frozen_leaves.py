@@ -10,6 +10,8 @@ import ssmd_jax as sj
 from ssmd_jax import penalties, sets
 from tests.helpers import descend
 
+pytestmark = pytest.mark.slow
+
 START = {"a": np.float32([0.25, 0.25]), "b": np.float32([0.25, 0.25])}
 TARGET = {"a": np.float32([0.5, 0.4]), "b": np.float32([0.45, 0.35])}
 SETS = {  # In each, the entries must sum to at most 1.

@@ -12,6 +12,8 @@ from ssmd_jax import sets
 from tests.helpers import descend, quick_jit
 from tests.transforms.test_constrain import ADAM, CENTRE, NEAREST, SIMPLEX, TARGET
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     "ascent",

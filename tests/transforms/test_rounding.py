@@ -16,6 +16,8 @@ from ssmd_jax import averaging, mirrors, penalties, sets
 from ssmd_jax.transforms._rounding import rounded
 from tests.helpers import apply, descend, quick_jit
 
+pytestmark = pytest.mark.slow
+
 LATEST = averaging.suffix(99)
 STEPPERS = {
     "ssmd": lambda box: sj.ssmd(1.0, constraint=box, averaging=LATEST),

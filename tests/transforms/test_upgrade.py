@@ -17,6 +17,8 @@ import ssmd_jax as sj
 from ssmd_jax import averaging, penalties, sets
 from tests.helpers import ROOT, apply
 
+pytestmark = pytest.mark.slow
+
 START = {"a": np.float32([0.2, 0.3]), "b": np.float32([0.5])}
 TARGET = {"a": np.float32([1.0, 0.8]), "b": np.float32([-1.0])}
 SOLUTION, KEY = [0.6, 0.4, 0], jax.random.key(0)
